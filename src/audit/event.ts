@@ -1,0 +1,53 @@
+/** What was asked about one patient, or about none, and what came of it. A batch has one for each entry. */
+export interface Access {
+  request?: {
+    method: string;
+    /** Path and parameters below the base, a search's form included, with page links left out. */
+    url: string;
+    /** Absent when the request could not be parsed. */
+    interaction?: string | undefined;
+    type?: string | undefined;
+    id?: string | undefined;
+    operation?: string | undefined;
+  };
+  patient?: { id?: string | undefined; bsn?: string | undefined } | undefined;
+  /** Each policy that was evaluated. */
+  policies?: { name: string; hash: string; mode: string; allow: boolean; reasons: readonly string[] }[];
+  /** Each answer of Mitz that the decision used. */
+  mitz?: { category: string; purpose: string; permit: boolean; cached: boolean }[];
+  /** What else the decision was based on, for `explain`. */
+  grants?: readonly string[] | undefined;
+  local_consent?: Readonly<Record<string, 'permit' | 'deny'>> | undefined;
+  /** `allow`: forwarded and released. `deny`: refused with a 4xx. `error`: no decision, or no usable answer. */
+  decision?: 'allow' | 'deny' | 'error';
+  status?: number;
+  /** The refusal code, and the reason that the caller was not told. */
+  code?: string;
+  reason?: string | undefined;
+  /** `Type/id`, with `/_history/n` where known, of each resource that left or was written. */
+  released?: string[];
+  /** How many resources of other patients were left out of the answer. */
+  withheld?: number | undefined;
+}
+
+export interface RequestEvent extends Access {
+  /** `write` is recorded before a write is forwarded; `request`, with the same id, before any answer leaves. */
+  event: 'request' | 'write';
+  request_id: string;
+  trace_id?: string | undefined;
+  holder?: { ura: string; public_url: string } | undefined;
+  /** The peer's IP address. */
+  address?: string | undefined;
+  /** The token's issuer, and the guide's `subject.properties`: who, in which role, for whom and which organisation. */
+  issuer?: string;
+  subject?: Readonly<Record<string, unknown>>;
+  entries?: Access[];
+}
+
+/** A start, stop or reload; an export of the log; or the repair of a torn last line. */
+export interface SystemEvent {
+  event: 'start' | 'stop' | 'reload' | 'reload_failed' | 'export' | 'recovery';
+  [detail: string]: unknown;
+}
+
+export type AuditEvent = RequestEvent | SystemEvent;

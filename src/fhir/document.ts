@@ -1,0 +1,56 @@
+export type Format = 'json' | 'xml';
+
+/** One element of a FHIR resource. JSON and XML give the same tree: a repeated element is several children. */
+export interface Element {
+  readonly name: string;
+  /** The text of a primitive. */
+  readonly value: string | undefined;
+  /** Set when the element is a resource: the root, `Bundle.entry.resource`, `contained` and the like. */
+  readonly resourceType: string | undefined;
+  children(name?: string): Element[];
+  /** The nearest resources at any depth below this element, without the ones inside those. */
+  resources(): Element[];
+  /** A resource's own text, which can be read as a document of the same format. */
+  source(): string;
+}
+
+/** A resource with the text that it came in. Edits change that text only where they apply, and show in `toBuffer`. */
+export interface FhirDocument {
+  readonly format: Format;
+  readonly root: Element;
+  /** Replaces the value of each primitive with one of these names for which `change` gives a text. */
+  replaceValues(names: readonly string[], change: (value: string, name: string) => string | undefined): void;
+  setValue(element: Element, value: string | number): void;
+  remove(element: Element): void;
+  /** Adds an item, written in this document's format, after the last `name` child of the root. */
+  append(name: string, item: string): void;
+  toBuffer(): Buffer;
+}
+
+/** Text that is not FHIR, or can be read in more than one way. The message quotes no value from it. */
+export class Unreadable extends Error {}
+
+/** Text that is past MAX_DEPTH or MAX_ELEMENTS. */
+export class TooComplex extends Unreadable {}
+
+export const MAX_DEPTH = 100;
+export const MAX_ELEMENTS = 6_000_000;
+
+/** The elements at a dotted path. */
+export function select(from: Element, path: string): Element[] {
+  if (!path.includes('.')) return from.children(path);
+  let found = [from];
+  for (const name of path.split('.')) found = found.flatMap((element) => element.children(name));
+  return found;
+}
+
+export function valuesAt(from: Element, path: string): string[] {
+  return select(from, path).flatMap((element) => element.value ?? []);
+}
+
+/** The value of an element that cannot repeat. Servers differ in which of two they take, so two are unreadable. */
+export function valueAt(from: Element, path: string): string | undefined {
+  const found = select(from, path);
+  if (found.length > 1) throw new Unreadable(`${path} occurs more than once`);
+  return found[0]?.value;
+}

@@ -1,0 +1,62 @@
+import { Counter, Gauge, Histogram, register } from 'prom-client';
+
+// Labels hold names from the configuration and from our own tables only: nothing that a caller chose.
+
+export const registry = register;
+
+const buckets = [0.0005, 0.002, 0.01, 0.05, 0.25, 1, 5, 30];
+
+export const decisions = new Counter({
+  name: 'fhir_pep_decisions_total',
+  help: 'Requests by holder, decision and refusal code',
+  labelNames: ['holder', 'decision', 'code'],
+});
+
+export const shadowDisagreements = new Counter({
+  name: 'fhir_pep_shadow_disagreements_total',
+  help: 'Decisions with which a policy in shadow mode disagreed',
+  labelNames: ['holder', 'policy'],
+});
+
+export const reloads = new Counter({
+  name: 'fhir_pep_reloads_total',
+  help: 'Reloads of the configuration by outcome',
+  labelNames: ['outcome'],
+});
+
+export const certificateExpiry = new Gauge({
+  name: 'fhir_pep_certificate_expiry_timestamp_seconds',
+  help: 'When a configured certificate expires',
+  labelNames: ['holder', 'use'],
+});
+
+export const auditHead = new Gauge({
+  name: 'fhir_pep_audit_head',
+  help: "Sequence number and hash of the newest record in this replica's chain",
+  labelNames: ['chain', 'hash'],
+});
+
+const stages = new Histogram({
+  name: 'fhir_pep_stage_seconds',
+  help: 'Time spent in each stage of a request',
+  labelNames: ['stage'],
+  buckets,
+});
+
+const dependencies = new Histogram({
+  name: 'fhir_pep_dependency_seconds',
+  help: 'Time spent waiting for each outside server',
+  labelNames: ['dependency', 'outcome'],
+  buckets,
+});
+
+/** `started` is a reading of `performance.now()`. Returns the reading at which the stage ended. */
+export function timeStage(stage: string, started: number): number {
+  const now = performance.now();
+  stages.observe({ stage }, (now - started) / 1000);
+  return now;
+}
+
+export function timeDependency(dependency: string, outcome: 'ok' | 'failed', started: number): void {
+  dependencies.observe({ dependency, outcome }, (performance.now() - started) / 1000);
+}

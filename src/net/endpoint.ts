@@ -1,0 +1,147 @@
+import http, { type ClientRequest, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
+import https from 'node:https';
+import { createSecureContext, type SecureContextOptions } from 'node:tls';
+import { urlToHttpOptions } from 'node:url';
+import { timeDependency } from '../metrics.js';
+import { messageOf, Refusal } from '../refusal.js';
+import { type Lease, readBody, TooLarge } from './body.js';
+
+export interface EndpointSettings {
+  readonly url: string;
+  readonly timeout_seconds: number;
+  readonly headers?: Readonly<Record<string, string>> | undefined;
+  /** PEM text, not file names. */
+  readonly tls?: Pick<SecureContextOptions, 'ca' | 'cert' | 'key' | 'passphrase'> | undefined;
+}
+
+export interface Call {
+  readonly method: string;
+  /** Appended to the endpoint's URL as it is: empty, or starting with `/` or `?`. */
+  readonly path: string;
+  /** Names in lower case. */
+  readonly headers?: Readonly<Record<string, string>>;
+  readonly body?: Buffer | string | undefined;
+  readonly maxBytes: number;
+  /** Whether the call may be sent again when a kept-alive socket turns out to be closed. */
+  readonly repeatable: boolean;
+  readonly lease?: Lease | undefined;
+}
+
+export interface Reply {
+  readonly status: number;
+  readonly headers: IncomingHttpHeaders;
+  readonly body: Buffer;
+}
+
+/** A call that got no whole reply. The message holds nothing of the request or the reply. */
+export class CallFailed extends Error {
+  constructor(
+    readonly kind: 'timeout' | 'too_large' | 'failed',
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** Just under the five seconds after which Node and Apache close an idle connection. */
+const IDLE_SOCKET_MS = 4000;
+
+/** One outside server: its own kept-alive sockets, one deadline per call, a size cap, and no redirects. */
+export class Endpoint {
+  protected readonly agent: http.Agent;
+  protected readonly target: http.RequestOptions;
+
+  constructor(
+    readonly name: 'fhir' | 'mitz' | 'jwks' | 'introspection' | 'directory',
+    readonly settings: EndpointSettings,
+  ) {
+    this.target = { ...urlToHttpOptions(new URL(settings.url)) };
+    const pooling = { keepAlive: true, timeout: IDLE_SOCKET_MS };
+    this.agent =
+      this.target.protocol === 'https:'
+        ? new https.Agent({ ...pooling, ...(settings.tls && { secureContext: createSecureContext(settings.tls) }) })
+        : new http.Agent(pooling);
+  }
+
+  /** Resolves with any whole reply, whatever its status. Rejects with CallFailed, or with the lease's Refusal. */
+  send(call: Call): Promise<Reply> {
+    const started = performance.now();
+    const { timeout_seconds: seconds } = this.settings;
+    return new Promise((resolve, reject) => {
+      let request: ClientRequest | undefined;
+      let settled = false;
+      const settle = (outcome: 'ok' | 'failed'): void => {
+        settled = true;
+        clearTimeout(deadline);
+        call.lease?.onEnd.delete(cancel);
+        timeDependency(this.name, outcome, started);
+      };
+      const fail = (error: Error): void => {
+        if (settled) return;
+        settle('failed');
+        request?.destroy();
+        reject(error);
+      };
+      const cancel = (): void => fail(new CallFailed('failed', 'the client left'));
+      const receive = (response: IncomingMessage): void => {
+        readBody(response, call.maxBytes, call.lease).then(
+          (body) => {
+            if (settled) return;
+            settle('ok');
+            resolve({ status: response.statusCode ?? 0, headers: response.headers, body });
+          },
+          (error: Error) =>
+            fail(error instanceof TooLarge ? new CallFailed('too_large', error.message) : failure(error)),
+        );
+      };
+      const attempt = (mayRepeat: boolean): void => {
+        const sent = this.open(call.method, this.pathOf(call), this.headersOf(call), call.body);
+        let answered = false;
+        request = sent;
+        sent.on('response', (response) => {
+          answered = true;
+          receive(response);
+        });
+        sent.on('error', (error: NodeJS.ErrnoException) => {
+          const wasIdle = sent.reusedSocket && !answered && (error.code === 'ECONNRESET' || error.code === 'EPIPE');
+          if (mayRepeat && wasIdle && !settled) attempt(false);
+          else fail(failure(error));
+        });
+      };
+      const deadline = setTimeout(
+        () => fail(new CallFailed('timeout', `no answer within ${seconds} s`)),
+        seconds * 1000,
+      );
+      // A write that was sent runs to its end, so that its outcome can be recorded.
+      if (call.repeatable) call.lease?.onEnd.add(cancel);
+      try {
+        if (call.lease?.ended) cancel();
+        else attempt(call.repeatable);
+      } catch (error) {
+        fail(failure(error));
+      }
+    });
+  }
+
+  protected open(method: string, path: string, headers: Record<string, string>, body: Call['body']): ClientRequest {
+    const { protocol, hostname, port } = this.target;
+    const client = protocol === 'https:' ? https : http;
+    return client.request({ hostname, port, method, path, headers, agent: this.agent }).end(body);
+  }
+
+  private pathOf({ path }: Call): string {
+    const base = this.target.path ?? '/';
+    return base === '/' && path.startsWith('/') ? path : base + path;
+  }
+
+  private headersOf({ headers, body }: Call): Record<string, string> {
+    const all = { ...headers, ...this.settings.headers };
+    if (body !== undefined) all['content-length'] = String(Buffer.byteLength(body));
+    return all;
+  }
+}
+
+function failure(error: unknown): Error {
+  if (error instanceof Refusal) return error;
+  return new CallFailed('failed', messageOf(error) || String((error as NodeJS.ErrnoException).code));
+}

@@ -1,0 +1,120 @@
+import { isSearchParam, nameWithoutModifier } from '../fhir/params.js';
+import type { FhirRequest, Param } from '../fhir/request.js';
+import type { SubjectProperties } from './caller.js';
+
+type Lists = Readonly<Record<string, readonly string[]>>;
+
+/** What the proxy found out about a request. A caller's claims never land here, but for the patient that they fix. */
+export interface Facts {
+  readonly holder: { readonly ura: string; readonly facility_type: string };
+  readonly subject: SubjectProperties;
+  readonly patient?: { readonly id?: string | undefined; readonly bsn?: string | undefined } | undefined;
+  /** Need `grants`: the scope of each grant in force that gives the caller's organisation this very resource. */
+  readonly grants?: readonly string[] | undefined;
+  /** Need `local_consent`: per scope, what the patient's Consents in force say of the caller's organisation. */
+  readonly localConsent?: Readonly<Record<string, 'permit' | 'deny'>> | undefined;
+  /** Need `content`: the stored and the new version of a resource that is written, as dotted paths with values. */
+  readonly content?: { readonly stored?: Lists | undefined; readonly new?: Lists | undefined } | undefined;
+}
+
+/** The guide's data model. `resource.consents`, `resource.properties` and `context.local_consent` are additions. */
+export interface GuideInput {
+  readonly subject: { readonly type: string; readonly id: string; readonly properties: SubjectProperties };
+  readonly resource: {
+    readonly type?: string | undefined;
+    readonly id?: string | undefined;
+    readonly version_id?: string | undefined;
+    readonly consents?: readonly { readonly scope: string }[] | undefined;
+    readonly properties?: Facts['content'];
+  };
+  readonly action: {
+    readonly name: string;
+    readonly connection_type_code: string;
+    readonly request: {
+      readonly protocol: string;
+      readonly method: string;
+      readonly path: string;
+      readonly query_params: Lists;
+      readonly header: Lists;
+      readonly body?: string | undefined;
+    };
+    readonly fhir_rest: {
+      readonly capability_checked: boolean;
+      readonly interaction_type: string;
+      readonly operation?: string | undefined;
+      readonly search_params: Lists;
+      readonly include?: readonly string[] | undefined;
+      readonly revinclude?: readonly string[] | undefined;
+    };
+    readonly properties: { readonly method: string };
+  };
+  readonly context: {
+    readonly data_holder_facility_type: string;
+    readonly data_holder_organization_id: string;
+    readonly patient_bsn?: string | undefined;
+    readonly patient_id?: string | undefined;
+    readonly mitz_consent: boolean;
+    readonly local_consent?: Facts['localConsent'];
+    readonly purpose_of_use: string;
+  };
+}
+
+export function guideInput(request: FhirRequest, facts: Facts, capabilityChecked: boolean, mitz: boolean): GuideInput {
+  const { method, type, operation, params } = request;
+  const { subject, holder, patient } = facts;
+  return {
+    subject: { type: 'organization', id: `URA|${subject.subject_organization_id ?? ''}`, properties: subject },
+    resource: {
+      type,
+      id: request.id,
+      version_id: request.versionId,
+      consents: facts.grants?.map((scope) => ({ scope })),
+      properties: facts.content,
+    },
+    action: {
+      name: request.interaction.replace(/-.*/, ''),
+      connection_type_code: 'hl7-fhir-rest',
+      request: {
+        protocol: request.protocol,
+        method,
+        path: request.path,
+        query_params: group(request.query),
+        header: Object.fromEntries(Object.entries(request.headers).map(([name, list]) => [capitalise(name), list])),
+        body: request.body?.toString('base64'),
+      },
+      fhir_rest: {
+        capability_checked: capabilityChecked,
+        interaction_type: request.interaction,
+        operation: operation && type ? `${type}-${operation}` : operation,
+        search_params: group(params.filter(isSearchParam)),
+        include: valuesOf(params, '_include'),
+        revinclude: valuesOf(params, '_revinclude'),
+      },
+      properties: { method },
+    },
+    context: {
+      data_holder_facility_type: holder.facility_type,
+      data_holder_organization_id: holder.ura,
+      patient_bsn: patient?.bsn,
+      patient_id: patient?.id,
+      mitz_consent: mitz,
+      local_consent: facts.localConsent,
+      purpose_of_use: 'treatment',
+    },
+  };
+}
+
+function group(params: readonly Param[]): Lists {
+  const lists = new Map<string, string[]>();
+  for (const { name, value } of params) lists.set(name, [...(lists.get(name) ?? []), value]);
+  return Object.fromEntries(lists);
+}
+
+function valuesOf(params: readonly Param[], name: string): string[] | undefined {
+  const values = params.filter((param) => nameWithoutModifier(param.name) === name).map((param) => param.value);
+  return values.length > 0 ? values : undefined;
+}
+
+function capitalise(header: string): string {
+  return header.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());
+}

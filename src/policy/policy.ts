@@ -1,0 +1,32 @@
+import type { FhirRequest, Param } from '../fhir/request.js';
+
+export type InputShape = 'gf' | 'gf-scalar' | 'knooppunt';
+
+/** Context that is fetched only for a policy whose manifest asks for it. */
+export type Need = 'grants' | 'local_consent' | 'directory' | 'content';
+
+export interface Verdict {
+  readonly allow: boolean;
+  readonly reasons: readonly string[];
+}
+
+/** A policy as one holder uses it. Holders that use the same Rego share its Wasm instance. */
+export interface Policy {
+  readonly name: string;
+  /** SHA-256 of the compiled policy and its data, in hex. */
+  readonly hash: string;
+  readonly mode: 'allow' | 'require' | 'shadow';
+  readonly input: InputShape;
+  readonly needs: readonly Need[];
+  readonly mitz: { readonly category: string; readonly purpose: 'TREAT' | 'COC' };
+  /** Whether one of a caller's qualifications is this policy's name, or one that its manifest or statement lists. */
+  appliesTo(qualifications: readonly string[]): boolean;
+  /** The guide's `capability_checked`. False without a CapabilityStatement. */
+  capabilityChecked(request: FhirRequest): boolean;
+  /** Whether the policy lists a widening parameter, or an operation given as `{ name: '$op', value: '' }`. */
+  permits(request: FhirRequest, param: Param): boolean;
+  /** Whether the compiled policy or its data holds this word. A policy cannot ask for an input key that it lacks. */
+  mentions(word: string): boolean;
+  /** Throws the Refusal `policy_failed` when the policy traps; the next call starts afresh. */
+  evaluate(input: object): Verdict;
+}
