@@ -14,7 +14,10 @@ export interface Element {
   source(): string;
 }
 
-/** A resource with the text that it came in. Edits change that text only where they apply, and show in `toBuffer`. */
+/**
+ * A resource with the text that it came in. Edits change that text only where they apply, and show in `toBuffer`
+ * only. Of two edits in one place the first holds.
+ */
 export interface FhirDocument {
   readonly format: Format;
   readonly root: Element;
@@ -22,8 +25,8 @@ export interface FhirDocument {
   replaceValues(names: readonly string[], change: (value: string, name: string) => string | undefined): void;
   setValue(element: Element, value: string | number): void;
   remove(element: Element): void;
-  /** Adds an item, written in this document's format, after the last `name` child of the root. */
-  append(name: string, item: string): void;
+  /** Puts text in this document's format in the place of one item of a repeating element. */
+  replace(item: Element, text: string): void;
   toBuffer(): Buffer;
 }
 

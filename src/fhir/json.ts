@@ -1,0 +1,149 @@
+import type { Element, FhirDocument } from './document.js';
+import { END, hashOf, KEY, NAME, NEXT, PARENT, ROW, START, scanJson, TYPE } from './json-scan.js';
+import { type Splice, spliced } from './splice.js';
+
+export class JsonDocument implements FhirDocument {
+  readonly format = 'json';
+  readonly root: Element;
+  private readonly rows: Int32Array;
+  private readonly splices: Splice[] = [];
+  /** The rows to remove, by the row of the object or array that holds them. */
+  private readonly removals = new Map<number, Set<number>>();
+
+  constructor(readonly text: string) {
+    this.rows = scanJson(text);
+    this.root = new JsonElement(this, 0);
+  }
+
+  cell(row: number, column: number): number {
+    return this.rows[row + column] as number;
+  }
+
+  /** The rows of an object's members or an array's items. */
+  rowsIn(row: number): number[] {
+    const rows: number[] = [];
+    for (let inner = row + ROW; inner < this.cell(row, NEXT); inner = this.cell(inner, NEXT)) rows.push(inner);
+    return rows;
+  }
+
+  isArray(row: number): boolean {
+    return this.text[this.cell(row, START)] === '[';
+  }
+
+  nameOf(row: number): string {
+    const key = this.cell(row, KEY);
+    return key < 0 ? '' : this.text.slice(key + 1, this.text.indexOf('"', key + 1));
+  }
+
+  primitiveAt(row: number): string | undefined {
+    const [start, end] = [this.cell(row, START), this.cell(row, END)];
+    const first = this.text[start];
+    if (first === '{' || first === '[' || first === 'n') return undefined;
+    if (first !== '"') return this.text.slice(start, end);
+    const inner = this.text.slice(start + 1, end - 1);
+    return inner.includes('\\') ? JSON.parse(this.text.slice(start, end)) : inner;
+  }
+
+  replaceValues(names: readonly string[], change: (value: string, name: string) => string | undefined): void {
+    const hashes = names.map((name) => hashOf(name));
+    for (let row = 0, end = this.cell(0, NEXT); row < end; row += ROW) {
+      const name = names[hashes.indexOf(this.cell(row, NAME))];
+      if (name === undefined || this.nameOf(row) !== name) continue;
+      const value = this.primitiveAt(row);
+      const changed = value && change(value, name);
+      if (changed) this.put(row, JSON.stringify(changed));
+    }
+  }
+
+  setValue(element: JsonElement, value: string | number): void {
+    this.put(element.row, JSON.stringify(value));
+  }
+
+  replace(item: JsonElement, text: string): void {
+    this.put(item.row, text);
+  }
+
+  remove({ row }: JsonElement): void {
+    this.markRemoved(row);
+  }
+
+  toBuffer(): Buffer {
+    for (const [holder, removed] of this.removals) {
+      // FHIR has no empty arrays.
+      const isEmptied = this.isArray(holder) && removed.size === this.rowsIn(holder).length;
+      if (isEmptied) this.markRemoved(holder);
+    }
+    return spliced(this.text, [...[...this.removals].flatMap((removal) => this.cuts(...removal)), ...this.splices]);
+  }
+
+  private markRemoved(row: number): void {
+    const holder = this.cell(row, PARENT);
+    this.removals.set(holder, (this.removals.get(holder) ?? new Set<number>()).add(row));
+  }
+
+  private put(row: number, text: string): void {
+    this.splices.push({ start: this.cell(row, START), end: this.cell(row, END), text });
+  }
+
+  /** Each row goes with the comma before it, or with the one after it while no earlier row has stayed. */
+  private cuts(holder: number, removed: Set<number>): Splice[] {
+    const rows = this.rowsIn(holder);
+    const begin = this.isArray(holder) ? START : KEY;
+    const firstKept = rows.findIndex((row) => !removed.has(row));
+    return rows.flatMap((row, index) => {
+      if (!removed.has(row)) return [];
+      const [before, after] = [rows[index - 1] as number, rows[index + 1]];
+      if (firstKept >= 0 && index > firstKept)
+        return { start: this.cell(before, END), end: this.cell(row, END), text: '' };
+      return { start: this.cell(row, begin), end: after ? this.cell(after, begin) : this.cell(row, END), text: '' };
+    });
+  }
+}
+
+class JsonElement implements Element {
+  constructor(
+    private readonly document: JsonDocument,
+    readonly row: number,
+  ) {}
+
+  get name(): string {
+    return this.document.nameOf(this.row);
+  }
+
+  get value(): string | undefined {
+    return this.document.primitiveAt(this.row);
+  }
+
+  get resourceType(): string | undefined {
+    const member = this.document.cell(this.row, TYPE);
+    return member ? (this.document.primitiveAt(member) ?? '') : undefined;
+  }
+
+  children(name?: string): Element[] {
+    const { document, row } = this;
+    const hash = name === undefined ? undefined : hashOf(name);
+    const found: Element[] = [];
+    for (let member = row + ROW; member < document.cell(row, NEXT); member = document.cell(member, NEXT)) {
+      if (hash !== undefined && (document.cell(member, NAME) !== hash || document.nameOf(member) !== name)) continue;
+      if (member === document.cell(row, TYPE)) continue;
+      if (!document.isArray(member)) found.push(new JsonElement(document, member));
+      else for (const item of document.rowsIn(member)) found.push(new JsonElement(document, item));
+    }
+    return found;
+  }
+
+  resources(): Element[] {
+    const { document } = this;
+    const found: Element[] = [];
+    for (let row = this.row + ROW, end = document.cell(this.row, NEXT); row < end; ) {
+      const isResource = document.cell(row, TYPE) !== 0;
+      if (isResource) found.push(new JsonElement(document, row));
+      row = isResource ? document.cell(row, NEXT) : row + ROW;
+    }
+    return found;
+  }
+
+  source(): string {
+    return this.document.text.slice(this.document.cell(this.row, START), this.document.cell(this.row, END));
+  }
+}

@@ -1,0 +1,18 @@
+export interface Splice {
+  readonly start: number;
+  readonly end: number;
+  readonly text: string;
+}
+
+/** The text with each range replaced, in UTF-8. A range that starts inside an earlier one is dropped with it. */
+export function spliced(text: string, splices: readonly Splice[]): Buffer {
+  const pieces: string[] = [];
+  let done = 0;
+  for (const splice of splices.toSorted((a, b) => a.start - b.start || b.end - a.end)) {
+    if (splice.start < done) continue;
+    pieces.push(text.slice(done, splice.start), splice.text);
+    done = splice.end;
+  }
+  pieces.push(text.slice(done));
+  return Buffer.from(pieces.join(''));
+}
