@@ -1,5 +1,6 @@
 import ca.uhn.fhir.batch2.jobs.config.Batch2JobsConfig;
 import ca.uhn.fhir.context.FhirContext;
+import ca.uhn.fhir.interceptor.api.Pointcut;
 import ca.uhn.fhir.jpa.api.config.JpaStorageSettings;
 import ca.uhn.fhir.jpa.api.config.ThreadPoolFactoryConfig;
 import ca.uhn.fhir.jpa.batch2.JpaBatch2Config;
@@ -12,6 +13,7 @@ import ca.uhn.fhir.jpa.model.config.SubscriptionSettings;
 import ca.uhn.fhir.jpa.model.dialect.HapiFhirH2Dialect;
 import ca.uhn.fhir.jpa.provider.JpaSystemProvider;
 import ca.uhn.fhir.jpa.search.DatabaseBackedPagingProvider;
+import ca.uhn.fhir.jpa.searchparam.registry.SearchParamRegistryImpl;
 import ca.uhn.fhir.jpa.subscription.channel.config.SubscriptionChannelConfig;
 import ca.uhn.fhir.rest.api.EncodingEnum;
 import ca.uhn.fhir.rest.server.RestfulServer;
@@ -31,7 +33,7 @@ import org.springframework.context.annotation.Primary;
 import org.springframework.orm.jpa.JpaTransactionManager;
 import org.springframework.orm.jpa.LocalContainerEntityManagerFactoryBean;
 
-/** An in-memory HAPI FHIR JPA server on loopback. Arguments: R4 or STU3, and the port. */
+/** An in-memory HAPI FHIR JPA server on loopback. Takes R4 or STU3, and prints its URL. */
 @Configuration
 @Import({
   HapiJpaConfig.class,
@@ -46,13 +48,14 @@ public class HapiServer {
     var spring = new AnnotationConfigApplicationContext(version, HapiServer.class);
 
     var tomcat = new Tomcat();
-    tomcat.setPort(Integer.parseInt(args[1]));
+    tomcat.setPort(0);
     tomcat.getConnector().setProperty("address", "127.0.0.1");
     tomcat.getConnector().setProperty("relaxedQueryChars", "|");
     var root = tomcat.addContext("", null);
     Tomcat.addServlet(root, "fhir", servlet(spring)).setLoadOnStartup(1);
     root.addServletMappingDecoded("/fhir/*", "fhir");
     tomcat.start();
+    System.out.println("Serving http://127.0.0.1:" + tomcat.getConnector().getLocalPort() + "/fhir");
     Thread.currentThread().join();
   }
 
@@ -62,6 +65,13 @@ public class HapiServer {
     server.registerProvider(spring.getBean(JpaSystemProvider.class));
     server.setPagingProvider(spring.getBean(DatabaseBackedPagingProvider.class));
     server.setDefaultResponseEncoding(EncodingEnum.JSON);
+    // Left alone, HAPI takes up to a minute to notice new SearchParameters.
+    var searchParams = spring.getBean(SearchParamRegistryImpl.class);
+    server
+        .getInterceptorService()
+        .registerAnonymousInterceptor(
+            Pointcut.SERVER_OUTGOING_RESPONSE,
+            (pointcut, hookArgs) -> searchParams.refreshCacheIfNecessary());
     return server;
   }
 
