@@ -1,0 +1,32 @@
+import { open } from 'node:fs/promises';
+import { isTorn, MAX_LINE_BYTES } from './line.js';
+
+export interface Tail {
+  /** The last whole line, without its newline. */
+  readonly line: Buffer | undefined;
+  /** What a crash left of the line after it. */
+  readonly torn: Buffer | undefined;
+  /** The last line is whole but for its newline. */
+  readonly unended: boolean;
+}
+
+/** Reads the end of a file, so that a start takes no longer as the log grows. */
+export async function readTail(path: string): Promise<Tail> {
+  const handle = await open(path, 'r');
+  try {
+    const { size } = await handle.stat();
+    for (let window = 64 * 1024; ; window *= 4) {
+      const bytes = Buffer.alloc(Math.min(size, window));
+      await handle.read(bytes, 0, bytes.length, size - bytes.length);
+      const end = bytes.lastIndexOf('\n');
+      const start = bytes.subarray(0, Math.max(0, end)).lastIndexOf('\n') + 1;
+      if (start === 0 && window < Math.min(size, 2 * MAX_LINE_BYTES)) continue;
+      const rest = bytes.subarray(end + 1);
+      if (!isTorn(rest)) return { line: rest, torn: undefined, unended: true };
+      const line = end < 0 ? undefined : bytes.subarray(start, end);
+      return { line, torn: rest.length > 0 ? rest : undefined, unended: false };
+    }
+  } finally {
+    await handle.close();
+  }
+}
