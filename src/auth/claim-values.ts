@@ -1,0 +1,35 @@
+import { type Claims, invalidToken, isObject } from './common.js';
+
+/**
+ * Every value that a token gives for `name`: as a claim, along a dotted path, or among the IG's assertions.
+ * Undefined when the token does not mention the name at all.
+ */
+export function valuesOf(claims: Claims, name: string): unknown[] | undefined {
+  const path = name.split('.');
+  const [group, claim, ...within] = path;
+  if (claim && (group === 'assertions' || group === 'client_assertions')) {
+    return asserted(claims[group], claim)?.flatMap((value) => within.reduce(member, value) ?? []);
+  }
+  const value = Object.hasOwn(claims, name) ? claims[name] : path.reduce<unknown>(member, claims);
+  // `client_assertions` describe the software or its vendor. They speak for the requester only where a mapping says so.
+  const assertions = asserted(claims.assertions, name);
+  return value === undefined ? assertions : [value, assertions ?? []].flat();
+}
+
+/** The shape is `{ <subject>: { <claim>: [{ value, exp }] } }` (GFI-006). An expired assertion gives no value. */
+function asserted(subjects: unknown, name: string): unknown[] | undefined {
+  if (!isObject(subjects)) return undefined;
+  const lists = Object.values(subjects)
+    .map((subject) => member(subject, name))
+    .filter((list) => list !== undefined);
+  if (lists.length === 0) return undefined;
+  return lists.flat().flatMap((assertion) => {
+    if (!isObject(assertion) || !('value' in assertion)) throw invalidToken(`an assertion of ${name} has no value`);
+    const { value, exp } = assertion;
+    return exp === undefined || (typeof exp === 'number' && exp * 1000 > Date.now()) ? value : [];
+  });
+}
+
+function member(parent: unknown, name: string): unknown {
+  return isObject(parent) && Object.hasOwn(parent, name) ? parent[name] : undefined;
+}
