@@ -1,102 +1,302 @@
-import { z } from 'zod';
+// The one source of the configuration's types, defaults, JSON Schemas and reference tables.
 
-const text = z.string().min(1);
-const url = text;
-/** A file name in YAML; the file's text once loaded. */
-const pem = text;
-/** A path relative to the YAML file; absolute once loaded. */
-const path = text;
-const address = z.strictObject({ host: text, port: z.number() });
-const number = (fallback: number) => z.number().nonnegative().default(fallback);
+import { isIP } from 'node:net';
+import type { z } from 'zod';
+import { canonicalName } from '../policy/rules.js';
+import { certificates, checkKeyPair, privateKey, revocationLists } from './pem.js';
+import { didYouMean } from './problems.js';
+import { shippedPolicies } from './shipped.js';
+import * as v from './values.js';
+
 const MIB = 1024 * 1024;
 
-const clientTls = z.strictObject({
-  ca: pem.optional(),
-  cert: pem.optional(),
-  key: pem.optional(),
-  passphrase: text.optional(),
+const passphrase = v.secret.optional().describe('Opens an encrypted key.');
+
+const clientTls = v.section(
+  {
+    ca: certificates.optional().describe("The authorities to trust for this server, in place of Node's own list."),
+    cert: certificates.optional().describe('Our client certificate, followed by its chain.'),
+    key: privateKey.optional().describe('The key of that certificate.'),
+    passphrase,
+  },
+  checkKeyPair,
+);
+
+const timeout = (fallback: number): z.ZodDefault<z.ZodType<number>> =>
+  v.seconds(0.001).default(fallback).describe('The deadline of one call.');
+const tls = clientTls.optional().describe('TLS toward this server.');
+const headers = v.headers.optional().describe('Fixed headers for every call, such as `Authorization`.');
+
+const redisUrl = v.scalar('URL', (value) =>
+  /^rediss?:\/\/[^\s/]+(?:\/\d*)?$/.test(value) && URL.canParse(value)
+    ? value
+    : v.refuse('is not a Redis URL', 'Write redis://host:6379 or rediss://, and percent-encode a password.'),
+);
+
+const network = v.scalar('address', (value) => {
+  const [, host = '', bits = '0'] = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(value) ?? [];
+  const fits = isIP(host) !== 0 && Number(bits) <= (isIP(host) === 4 ? 32 : 128);
+  return fits ? value : v.refuse('is not an IP address or range', 'Write 10.0.0.5 or 10.0.0.0/24.');
 });
 
-const server = (timeout: number) => ({ timeout_seconds: number(timeout), tls: clientTls.optional() });
-/** Names are lower case once loaded. */
-const headers = z.record(text, text).optional();
-
-export const processSchema = z.strictObject({
-  listen: address,
-  tls: z.strictObject({ cert: pem, key: pem, passphrase: text.optional() }).optional(),
-  client_certificates: z
-    .strictObject({
-      ca: pem,
-      crls: z.array(pem).default([]),
-      required: z.boolean().default(false),
-      front_proxy: z.strictObject({ addresses: z.array(text), header: text }).optional(),
-    })
-    .optional(),
-  admin: z.strictObject({ listen: address, secret: text.optional() }).optional(),
-  audit: z.strictObject({ directory: path, rotate_bytes: number(128 * MIB) }),
-  holders: z.array(path),
-  redis: z.strictObject({ url: text, ...server(1) }).optional(),
-  page_links: z.strictObject({ keys: z.array(text).default([]), lifetime_seconds: number(1800) }).prefault({}),
-  limits: z
-    .strictObject({
-      url_bytes: number(8192),
-      header_bytes: number(32 * 1024),
-      parameters: number(200),
-      body_bytes: number(64 * MIB),
-      entries: number(10_000),
-      answer_bytes: number(128 * MIB),
-      buffered_bytes: number(512 * MIB),
-      requests_in_flight: number(1024),
-      request_seconds: number(60),
-    })
-    .prefault({}),
+export const auditSchema = v.section({
+  directory: v.path.describe('The folder of the access log.'),
+  rotate_bytes: v.count.default(128 * MIB).describe('The size at which a new file is started.'),
 });
 
-const issuer = z.strictObject({
-  issuer: text,
-  audience: text.optional(),
-  jwks_url: url.optional(),
-  introspection_url: url.optional(),
-  client_id: text.optional(),
-  client_secret: text.optional(),
-  headers,
-  cache_seconds: number(10),
-  require_binding: z.boolean().default(false),
-  /** Name in `subject.properties` (or `patient_bsn`, `delegation_*`) -> the claim to read it from. */
-  claims: z.record(text, text).default({}),
-  ...server(5),
-});
+export const holderPaths = v.list(v.path, 1);
 
-const policy = z.strictObject({
-  use: text.optional(),
-  path: path.optional(),
-  name: text.optional(),
-  input: z.enum(['gf', 'gf-scalar', 'knooppunt']).default('gf'),
-  mode: z.enum(['allow', 'require', 'shadow']).default('allow'),
-  permit_params: z.array(text).default([]),
-  capability_statements: z.array(path).optional(),
-  mitz: z.strictObject({ category: text.optional(), purpose: z.enum(['TREAT', 'COC']).optional() }).optional(),
-});
+export const processSchema = v.section(
+  {
+    listen: v.address.describe('Where callers connect. Port 0 takes a free port.'),
+    tls: v
+      .section(
+        {
+          cert: certificates.describe('The server certificate, followed by its chain.'),
+          key: privateKey.describe('The key of that certificate.'),
+          passphrase,
+        },
+        checkKeyPair,
+      )
+      .optional()
+      .describe('TLS toward callers. Without it, the listener speaks plain HTTP.'),
+    client_certificates: v
+      .section({
+        ca: certificates.describe("The authorities that issue callers' certificates."),
+        crls: v
+          .list(revocationLists)
+          .transform((files) => files.flat())
+          .default([])
+          .describe('Their revocation lists.'),
+        required: v.flag.default(false).describe('Refuse a caller that shows no certificate.'),
+        front_proxy: v
+          .section({
+            addresses: v.list(network, 1).describe('Its IP addresses or ranges. The header counts from these only.'),
+            header: v.headerName.describe('The header in which it passes the certificate.'),
+          })
+          .optional()
+          .describe('A proxy before this one that ends TLS.'),
+      })
+      .optional()
+      .describe("Checks callers' certificates. Needs `tls` or `front_proxy`."),
+    admin: v
+      .section({
+        listen: v.address.describe('Where it listens.'),
+        secret: v.longSecret
+          .optional()
+          .describe(
+            'The bearer token for AuthZEN, 32 characters or more. Off loopback, AuthZEN is refused without it.',
+          ),
+      })
+      .optional()
+      .describe('The internal listener: health, metrics and AuthZEN.'),
+    audit: auditSchema.describe('The access log.'),
+    holders: holderPaths.describe('Holder files, or folders whose `.yaml` and `.yml` files are all holders.'),
+    redis: v
+      .section({
+        url: redisUrl.describe('`redis://` or `rediss://`. It may hold a user name and password.'),
+        timeout_seconds: timeout(1),
+        tls,
+      })
+      .optional()
+      .describe('Shares used DPoP proofs and rate limits between replicas. Without it they are kept in memory.'),
+    page_links: v
+      .section({
+        keys: v
+          .list(v.longSecret)
+          .default([])
+          .describe(
+            'Secrets of 32 characters or more, the same on every replica. The first makes new links; all are accepted. Without one, links end with the process.',
+          ),
+        lifetime_seconds: v.seconds(0.001).default(1800).describe('How long a link works.'),
+      })
+      .prefault({})
+      .describe('The links to further pages of a search.'),
+    limits: v
+      .section({
+        url_bytes: v.count.default(8192).describe("A request's URL (414)."),
+        header_bytes: v.count.default(32 * 1024).describe("A request's headers (431)."),
+        parameters: v.count.default(200).describe("A request's parameters (413)."),
+        body_bytes: v.count.default(64 * MIB).describe("A request's body (413)."),
+        entries: v.count.default(10_000).describe('The entries of a batch or transaction (413).'),
+        answer_bytes: v.count.default(128 * MIB).describe('An answer of the FHIR server (502).'),
+        buffered_bytes: v.count.default(512 * MIB).describe('All bodies and answers in memory at once (503).'),
+        requests_in_flight: v.count.default(1024).describe('Requests being handled at once (503).'),
+        request_seconds: v.seconds(0.001).default(60).describe('The time that a request may take to arrive (408).'),
+      })
+      .prefault({})
+      .describe('Upper bounds, each with the status past it.'),
+  },
+  ({ tls, client_certificates: clients }, context) =>
+    v.report(context, ['client_certificates'], () => {
+      if (clients && !tls && !clients.front_proxy) v.refuse('no certificate can arrive', 'Add tls, or front_proxy.');
+    }),
+);
 
-export const holderSchema = z.strictObject({
-  ura: text,
-  facility_type: text,
-  public_url: url,
-  fhir: z.strictObject({
-    url,
-    version: z.enum(['R4', 'STU3']).default('R4'),
+const issuer = v.section(
+  {
+    issuer: v.text.describe("The token's `iss`, to the letter."),
+    audience: v.text.optional().describe("What the token's `aud` must hold."),
+    jwks_url: v.url.optional().describe('Where its signing keys are, for JWTs. Give this or `introspection_url`.'),
+    introspection_url: v.url.optional().describe('Where to ask about an opaque token (RFC 7662).'),
+    client_id: v.text.optional().describe('Our client id for introspection.'),
+    client_secret: v.secret.optional().describe('Our client secret for introspection.'),
     headers,
-    native_lastn: z.boolean().default(false),
-    lookup_cache_seconds: number(60),
-    ...server(30),
-  }),
-  issuers: z.array(issuer),
-  mitz: z.strictObject({ url, cache_seconds: number(0), ...server(5) }).optional(),
-  directory: z.strictObject({ url, headers, ...server(5) }).optional(),
-  policies: z.array(policy),
-  cors: z.strictObject({ origins: z.array(text) }).optional(),
-  rate_limit: z.strictObject({ requests_per_minute: z.number() }).optional(),
+    cache_seconds: v
+      .seconds(0)
+      .default(10)
+      .describe("How long an introspection result is kept, never past the token's expiry."),
+    require_binding: v.flag.default(false).describe('Refuse tokens that are not bound to a DPoP key or a certificate.'),
+    claims: v.mapping(v.text).default({}).describe('From a name in `subject.properties` to the claim that holds it.'),
+    timeout_seconds: timeout(5),
+    tls,
+  },
+  (given, context) =>
+    v.report(context, [], () => {
+      if (!given.jwks_url === !given.introspection_url) {
+        v.refuse(
+          'needs exactly one of jwks_url and introspection_url',
+          'Use the first for JWTs, the second for opaque tokens.',
+        );
+      }
+      if (given.client_secret && !given.client_id) v.refuse('has client_secret without client_id', 'Add it.');
+    }),
+);
+
+const shippedName = v.scalar('shipped policy', (value) => {
+  const names = v.origin().files.once(['shipped'], shippedPolicies);
+  const name = canonicalName(value);
+  return names.includes(name) ? name : v.refuse(`no shipped policy is called ${value}`, didYouMean(value, names));
 });
+
+export const permitParams = v.list(
+  v.matching(/^[$A-Za-z_][\w.:-]*(?:=\S.*)?$/, 'is not a parameter', 'Write name or name=value, one per item.'),
+);
+
+export const mitzQuestion = v.section({
+  category: v.text.optional().describe('The data category. `GGC002` unless the manifest says otherwise.'),
+  purpose: v
+    .choice('TREAT', 'COC')
+    .optional()
+    .describe('The purpose of use. `TREAT` unless the manifest says otherwise.'),
+});
+
+const policy = v.section(
+  {
+    use: shippedName.optional().describe('The name of a shipped policy. Give this or `path`.'),
+    path: v.path.optional().describe('A folder of Rego, or a bundle from `opa build -t wasm`.'),
+    name: v
+      .matching(
+        /^[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)*$/,
+        'is not a Rego package',
+        'Write what follows `package` in the Rego.',
+      )
+      .optional()
+      .describe('With `path`: the Rego package whose `allow` rule decides.'),
+    input: v
+      .choice('gf', 'gf-scalar', 'knooppunt')
+      .default('gf')
+      .describe('With `path`: the shape of input that the Rego was written for.'),
+    mode: v
+      .choice('allow', 'require', 'shadow')
+      .default('allow')
+      .describe(
+        'One `allow` policy must allow, and so must every `require` policy. A `shadow` policy is never enforced.',
+      ),
+    permit_params: permitParams
+      .default([])
+      .describe("Widening parameters to permit beside the manifest's, as `name` or `name=value`."),
+    capability_statements: v
+      .list(v.path)
+      .optional()
+      .describe("CapabilityStatements in JSON or XML, in place of the manifest's."),
+    mitz: mitzQuestion.optional().describe('What Mitz is asked for this policy.'),
+  },
+  ({ use, path, name, input }, context) =>
+    v.report(context, [], () => {
+      if (!use === !path)
+        v.refuse('needs exactly one of use and path', 'Write use for a shipped policy, path for your own.');
+      if (path && !name) v.refuse('has a path without a name', 'Add name: the Rego package.');
+      if (use && name) v.refuse('a shipped policy cannot be renamed', 'Remove name.');
+      if (use && input !== 'gf') v.refuse('shipped policies take the input gf', 'Remove input.');
+    }),
+);
+
+const webOrigin = v.scalar('origin', (value) => {
+  if (value.includes('*')) v.refuse('holds a wildcard', 'Name each origin, as https://app.example.');
+  const { origin, href } = v.httpUrl(value);
+  return href === `${origin}/` ? origin : v.refuse('holds more than an origin', 'Remove the path.');
+});
+
+export const holderSchema = v.section(
+  {
+    ura: v
+      .matching(/^\d+$/, 'is not a URA number', 'Write its digits only, as 00000666.')
+      .describe("The holder's URA number."),
+    facility_type: v.text.describe("The holder's facility type code, such as `Z3`."),
+    public_url: v.baseUrl.describe(
+      'The FHIR base as callers see it. It selects the holder by path, and by host where paths are equal.',
+    ),
+    fhir: v
+      .section({
+        url: v.baseUrl.describe('Its base URL.'),
+        version: v.choice('R4', 'STU3').default('R4').describe('Its FHIR version.'),
+        headers,
+        native_lastn: v.flag.default(false).describe('Pass `$lastn` on. Otherwise the proxy answers it from a search.'),
+        lookup_cache_seconds: v.seconds(0).default(60).describe("How long a patient's id and BSN are kept."),
+        timeout_seconds: timeout(30),
+        tls,
+      })
+      .describe('The FHIR server.'),
+    issuers: v.list(issuer, 1).describe('The authorization servers whose tokens count.'),
+    mitz: v
+      .section({
+        url: v.baseUrl.describe('Its base URL, without `/geslotenautorisatievraag/xacml3`.'),
+        cache_seconds: v
+          .seconds(0)
+          .default(0)
+          .describe('How long an answer is kept. A withdrawn consent works for that long.'),
+        timeout_seconds: timeout(5),
+        tls,
+      })
+      .optional()
+      .describe('The consent register. Needed when a policy reads `mitz_consent`.'),
+    directory: v
+      .section({ url: v.baseUrl.describe('Its FHIR base URL.'), headers, timeout_seconds: timeout(5), tls })
+      .optional()
+      .describe("The care services directory (mCSD), for a requester's name and type when the token lacks them."),
+    policies: v.list(policy, 1).describe('What callers may do.'),
+    cors: v
+      .section({ origins: v.list(webOrigin).describe('Such as `https://app.example`.') })
+      .optional()
+      .describe('The web pages that may call from a browser.'),
+    rate_limit: v
+      .section({ requests_per_minute: v.count.describe('Past this, a caller gets 429.') })
+      .optional()
+      .describe('A limit per caller.'),
+  },
+  ({ issuers, policies }, context) => {
+    refuseRepeats(context, 'issuers', issuers, (item) => item.issuer);
+    refuseRepeats(context, 'policies', policies, (item) => item.use ?? item.name, canonicalName);
+  },
+);
+
+/** The items may have failed their own checks, so nothing about them is taken for granted. */
+function refuseRepeats<T>(
+  context: z.RefinementCtx,
+  key: string,
+  items: T[] | undefined,
+  nameOf: (item: T) => unknown,
+  fold = (name: string): string => name,
+): void {
+  const names = (Array.isArray(items) ? items : []).map(nameOf).map((name) => typeof name === 'string' && fold(name));
+  for (const [index, name] of names.entries()) {
+    v.report(context, [key, index], () => {
+      const first = names.indexOf(name);
+      if (name && first < index) v.refuse(`${name} is given twice, first as ${key}[${first}]`, 'Remove one.');
+    });
+  }
+}
 
 export type ProcessConfig = z.output<typeof processSchema>;
 export type Limits = ProcessConfig['limits'];

@@ -1,0 +1,62 @@
+import { createHash } from 'node:crypto';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { messageOf } from '../refusal.js';
+import { Invalid } from './problems.js';
+
+const CAUSES: Readonly<Record<string, readonly [string, string]>> = {
+  ENOENT: ['does not exist', 'A relative path starts at the file that names it.'],
+  ENOTDIR: ['does not exist', 'A relative path starts at the file that names it.'],
+  EISDIR: ['is a folder', 'Name a file in it.'],
+  EACCES: ['may not be read', 'Give the user that runs fhir-pep access to it.'],
+};
+
+/** What one load has read and worked out. A thousand holders may name one certificate. */
+export class Files {
+  private readonly digest = createHash('sha256');
+  private readonly known = new Map<string, unknown>();
+
+  read(path: string, label = path): Buffer {
+    const bytes = access(label, () => readFileSync(path));
+    this.digest.update(`${bytes.length}\n`).update(bytes);
+    return bytes;
+  }
+
+  once<T>(key: readonly unknown[], make: () => T): T {
+    const id = key.join('\0');
+    if (!this.known.has(id)) this.known.set(id, make());
+    return this.known.get(id) as T;
+  }
+
+  hash(): string {
+    return this.digest.digest('hex');
+  }
+}
+
+export function isFolder(path: string): boolean {
+  return access(path, () => statSync(path).isDirectory());
+}
+
+/** Leaves out hidden names: editors' lock files, and the `..data` folders that a ConfigMap's files link into. */
+export function listFolder(folder: string): string[] {
+  const names = access(folder, () => readdirSync(folder)).filter((name) => !name.startsWith('.'));
+  return names.sort().map((name) => join(folder, name));
+}
+
+/** UTF-8, or the UTF-16 that Windows tools write. Bytes that are neither become U+FFFD. */
+export function decodeText(bytes: Buffer): string {
+  const [first, second] = bytes;
+  const little = (first === 0xff && second === 0xfe) || second === 0;
+  const big = (first === 0xfe && second === 0xff) || first === 0;
+  return new TextDecoder(little ? 'utf-16le' : big ? 'utf-16be' : 'utf-8').decode(bytes).replace(/\r\n?/g, '\n');
+}
+
+function access<T>(label: string, act: () => T): T {
+  try {
+    return act();
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    const [cause, suggestion] = CAUSES[code ?? ''] ?? [`cannot be read (${code ?? messageOf(error)})`];
+    throw new Invalid(`${label} ${cause}`, suggestion);
+  }
+}

@@ -1,0 +1,43 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import type { z } from 'zod';
+import type { Files } from './files.js';
+import { ConfigError } from './problems.js';
+import { mitzQuestion, permitParams } from './schema.js';
+import * as v from './values.js';
+import { YamlFile } from './yaml.js';
+
+/** Ours, and Knooppunt's. */
+const STATEMENT_NAMES = ['capability.json', 'fhir_capabilitystatement.json'];
+
+export const manifestSchema = v.section({
+  description: v.text.optional().describe('What the policy is for.'),
+  qualifications: v.list(v.text).default([]).describe('Scopes or qualifications that select it, beside its name.'),
+  permit_params: permitParams.default([]).describe('The widening parameters it permits, as `name` or `name=value`.'),
+  capability_statements: v
+    .list(v.path)
+    .optional()
+    .describe("Its CapabilityStatements. Otherwise the folder's `capability.json` or `fhir_capabilitystatement.json`."),
+  needs: v
+    .list(v.choice('grants', 'local_consent', 'directory', 'content'))
+    .default([])
+    .describe('The context to fetch for it.'),
+  mitz: mitzQuestion.optional().describe('What Mitz is asked.'),
+});
+
+export type Manifest = z.output<typeof manifestSchema>;
+
+export function readManifest(folder: string | undefined, files: Files): Manifest {
+  const existing = (names: string[]): string[] =>
+    folder
+      ? names
+          .map((name) => join(folder, name))
+          .filter(existsSync)
+          .slice(0, 1)
+      : [];
+  const [file] = existing(['manifest.yaml', 'manifest.yml']);
+  const source = file ? new YamlFile(file, files) : undefined;
+  const manifest = source ? source.parse(manifestSchema) : manifestSchema.parse({});
+  if (!manifest) throw new ConfigError(source?.problems ?? []);
+  return { ...manifest, capability_statements: manifest.capability_statements ?? existing(STATEMENT_NAMES) };
+}

@@ -1,0 +1,85 @@
+import { basename, dirname, join } from 'node:path';
+import { type Capability, readCapability } from '../fhir/capability.js';
+import type { Policy } from '../policy/policy.js';
+import { makePolicy } from '../policy/rules.js';
+import { type Compiled, WasmPolicy } from '../policy/wasm.js';
+import { messageOf } from '../refusal.js';
+import { compileRego, unpackBundle } from './compile.js';
+import { Files, isFolder } from './files.js';
+import type { Config } from './load.js';
+import { readManifest } from './manifest.js';
+import { ConfigError, Invalid, type Problem } from './problems.js';
+import type { HolderConfig, PolicyConfig } from './schema.js';
+import { SHIPPED_FOLDER } from './shipped.js';
+import { YamlFile } from './yaml.js';
+
+/** Each holder's policies, in the order given. Throws one ConfigError with the problems of all. */
+export async function loadPolicies(holders: Config['holders']): Promise<Policy[][]> {
+  const files = new Files();
+  // A broken manifest is reported once, however many holders use it.
+  const problems = new Map<string, Problem>();
+  const all: Policy[][] = [];
+  for (const { file, config } of holders) {
+    const policies: Policy[] = [];
+    for (const [index, entry] of config.policies.entries()) {
+      try {
+        policies.push(await loadPolicy(entry, config, files));
+      } catch (error) {
+        for (const problem of problemsOf(error, file, index)) problems.set(JSON.stringify(problem), problem);
+      }
+    }
+    all.push(policies);
+  }
+  if (problems.size > 0) throw new ConfigError([...problems.values()]);
+  return all;
+}
+
+async function loadPolicy(entry: PolicyConfig, holder: HolderConfig, files: Files): Promise<Policy> {
+  const name = entry.use ?? entry.name ?? '';
+  const path = entry.path ?? join(SHIPPED_FOLDER, name);
+  const manifest = files.once(['manifest', path], () => readManifest(folderOf(path), files));
+  const wasm = await files.once(['wasm', path, name, entry.use], async () => {
+    const compiled = entry.use ? { wasm: files.read(join(path, 'policy.wasm')) } : await compile(name, path, files);
+    return WasmPolicy.load(name, compiled).catch((error: unknown) => {
+      throw new Invalid(`${path}: ${messageOf(error)}`);
+    });
+  });
+  if (!holder.mitz && wasm.mentions('mitz_consent')) {
+    throw new Invalid(`${name} reads mitz_consent, but this holder has no mitz`, 'Add mitz.url.');
+  }
+  const statements = entry.capability_statements ?? manifest.capability_statements ?? [];
+  const readsGrants = entry.input === 'knooppunt' && wasm.mentions('consents');
+  return makePolicy(wasm, {
+    name,
+    mode: entry.mode,
+    input: entry.input,
+    needs: [...new Set([...manifest.needs, ...(readsGrants ? (['grants'] as const) : [])])],
+    mitz: {
+      category: entry.mitz?.category ?? manifest.mitz?.category ?? 'GGC002',
+      purpose: entry.mitz?.purpose ?? manifest.mitz?.purpose ?? 'TREAT',
+    },
+    qualifications: manifest.qualifications,
+    permitParams: [...manifest.permit_params, ...entry.permit_params],
+    capability: files.once(['statements', ...statements], () => readStatements(statements, files)),
+  });
+}
+
+/** `opa build` leaves bundle.tar.gz in the policy's folder. A bundle of another name may lie anywhere. */
+function folderOf(path: string): string | undefined {
+  if (isFolder(path)) return path;
+  return basename(path) === 'bundle.tar.gz' ? dirname(path) : undefined;
+}
+
+async function compile(name: string, path: string, files: Files): Promise<Compiled> {
+  return unpackBundle(isFolder(path) ? await compileRego(name, path) : files.read(path), path);
+}
+
+function readStatements(paths: readonly string[], files: Files): Capability | undefined {
+  return paths.length > 0 ? readCapability(paths.map((name) => ({ name, bytes: files.read(name) }))) : undefined;
+}
+
+function problemsOf(error: unknown, file: string, index: number): readonly Problem[] {
+  if (error instanceof ConfigError) return error.problems;
+  const suggestion = error instanceof Invalid ? error.suggestion : undefined;
+  return [new YamlFile(file, new Files()).problemAt(['policies', index], messageOf(error), suggestion)];
+}

@@ -1,0 +1,10 @@
+import { existsSync } from 'node:fs';
+import { basename, join, resolve } from 'node:path';
+import { listFolder } from './files.js';
+
+export const SHIPPED_FOLDER = resolve(import.meta.dirname, '../../policies');
+
+export function shippedPolicies(): string[] {
+  const folders = listFolder(SHIPPED_FOLDER).filter((folder) => existsSync(join(folder, 'policy.wasm')));
+  return folders.map((folder) => basename(folder));
+}

@@ -1,0 +1,109 @@
+import { createHash } from 'node:crypto';
+import { messageOf, Refusal } from '../refusal.js';
+import { BUILTINS } from './builtins/index.js';
+import { type Instance, instantiate } from './instance.js';
+import type { Verdict } from './policy.js';
+
+export interface Compiled {
+  readonly wasm: Buffer;
+  /** The bundle's data.json. */
+  readonly data?: Buffer | undefined;
+}
+
+const MIB = 1024 * 1024;
+/** What an evaluation may use, beside the room for the policy's data and for a large input. */
+const WORKING_BYTES = 64 * MIB;
+/** A larger input gets an instance of its own, with room to hold, decode and parse it. */
+const LARGE_INPUT_BYTES = MIB;
+const ROOM_PER_INPUT_BYTE = 8;
+/** Wasm memory never shrinks, so an instance that grew by more than this is dropped. */
+const KEPT_GROWTH_BYTES = 8 * MIB;
+
+const ALLOWED: Verdict = { allow: true, reasons: [] };
+const encoder = new TextEncoder();
+
+/** One compiled Rego package, ready to evaluate. */
+export class WasmPolicy {
+  readonly hash: string;
+  private readonly words = new Map<string, boolean>();
+  private readonly entrypoints: Readonly<Record<'allow' | 'reasons' | 'whole', number | undefined>>;
+  private kept: Instance | undefined;
+
+  /** Rejects with the cause when this policy cannot be run. */
+  static async load(name: string, compiled: Compiled): Promise<WasmPolicy> {
+    return new WasmPolicy(name, compiled, await WebAssembly.compile(new Uint8Array(compiled.wasm)));
+  }
+
+  private constructor(
+    private readonly name: string,
+    private readonly compiled: Compiled,
+    private readonly module: WebAssembly.Module,
+  ) {
+    this.hash = createHash('sha256')
+      .update(compiled.wasm)
+      .update(compiled.data ?? '')
+      .digest('hex');
+    this.kept = instantiate(module, compiled, WORKING_BYTES);
+
+    const missing = this.kept.builtins.filter((builtin) => !BUILTINS.has(builtin)).sort();
+    if (missing.length > 0) throw new Error(`it calls built-ins that fhir-pep cannot run: ${missing.join(', ')}`);
+
+    const path = name.replaceAll('.', '/');
+    const ids = new Map<string, number>(Object.entries(this.kept.sdk.entrypoints));
+    this.entrypoints = { allow: ids.get(`${path}/allow`), reasons: ids.get(`${path}/reasons`), whole: ids.get(path) };
+    if (!ids.has(`${path}/allow`) && !ids.has(path)) {
+      throw new Error(`it has no entrypoint ${path}/allow or ${path}, only ${[...ids.keys()].join(', ')}`);
+    }
+  }
+
+  /** The words come from our own code, so there are few to remember. */
+  mentions(word: string): boolean {
+    const { wasm, data } = this.compiled;
+    if (!this.words.has(word)) this.words.set(word, wasm.includes(word) || (data?.includes(word) ?? false));
+    return this.words.get(word) === true;
+  }
+
+  evaluate(input: object): Verdict {
+    try {
+      const json = encoder.encode(JSON.stringify(input)).buffer as ArrayBuffer;
+      const instance = this.take(json.byteLength);
+      const startedAt = Date.now();
+      const rule = (name: 'allow' | 'reasons'): unknown => {
+        const { [name]: own, whole } = this.entrypoints;
+        if (own !== undefined) return instance.evaluate(json, own, startedAt);
+        return whole === undefined ? undefined : Object(instance.evaluate(json, whole, startedAt))[name];
+      };
+      const verdict = rule('allow') === true ? ALLOWED : denial(() => rule('reasons'));
+      if (json.byteLength <= LARGE_INPUT_BYTES && instance.isReusable(KEPT_GROWTH_BYTES)) this.kept = instance;
+      return verdict;
+    } catch (error) {
+      throw new Refusal('policy_failed', { reason: `${this.name}: ${messageOf(error)}` });
+    }
+  }
+
+  /** The kept instance is taken away for the evaluation, so that one that throws never comes back. */
+  private take(inputBytes: number): Instance {
+    if (inputBytes > LARGE_INPUT_BYTES) {
+      return instantiate(this.module, this.compiled, WORKING_BYTES + ROOM_PER_INPUT_BYTE * inputBytes);
+    }
+    const instance = this.kept ?? instantiate(this.module, this.compiled, WORKING_BYTES);
+    this.kept = undefined;
+    return instance;
+  }
+}
+
+/** The decision is `allow` alone: a `reasons` rule that fails does not turn a deny into an outage. */
+function denial(reasons: () => unknown): Verdict {
+  try {
+    return { allow: false, reasons: [reasons()].flat().flatMap(reasonText) };
+  } catch (error) {
+    return { allow: false, reasons: [`the rule reasons failed: ${messageOf(error)}`] };
+  }
+}
+
+/** A string, or Knooppunt's object with a code and a description. */
+function reasonText(reason: unknown): string[] {
+  const { code, description } = Object(reason);
+  const parts = [reason, code, description].filter((part) => typeof part === 'string' && part !== '');
+  return parts.length > 0 ? [parts.join(': ')] : [];
+}
