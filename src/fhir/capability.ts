@@ -56,7 +56,7 @@ function needsNoListing(offered: Offered, { type = '', interaction, operation }:
 function lists(offered: Offered, type: string, param: Param): boolean {
   if (param.name.startsWith('$')) return offered(type, 'operation', param.name.slice(1));
   if (isInclude(param)) return listsInclude(offered, type, param);
-  return listsParam(offered, type, param.name) || listsChain(offered, type, param.name);
+  return listsParam(offered, type, param.name) || listsMedicationChain(offered, type, param.name);
 }
 
 /** A modifier changes what a parameter means, so it must be listed (`name:contains`). A target type only narrows. */
@@ -66,12 +66,10 @@ function listsParam(offered: Offered, type: string, name: string): boolean {
   return reference !== undefined && offered(type, 'reference', reference);
 }
 
-/** Nictiz lists `medication.code` as `medication`, and `code` on Medication. The link or its modifier names the type. */
-function listsChain(offered: Offered, type: string, name: string): boolean {
-  const [, link, modifier, last] = /^([a-z][\w-]*)(?::([A-Z][A-Za-z]+))?\.([\w:-]+)$/.exec(name) ?? [];
-  if (!link || !last) return false;
-  const target = modifier ?? link.charAt(0).toUpperCase() + link.slice(1);
-  return offered(type, 'reference', link) && offered(target, 'param', last);
+/** Other chains are listed by their whole name. MP9 lists `medication.code` as `medication`, and `code` on Medication. */
+function listsMedicationChain(offered: Offered, type: string, name: string): boolean {
+  const [, last] = /^medication(?::Medication)?\.(.+)$/.exec(name) ?? [];
+  return last !== undefined && offered(type, 'reference', 'medication') && offered('Medication', 'param', last);
 }
 
 function listsInclude(offered: Offered, type: string, { name, value }: Param): boolean {

@@ -23,6 +23,22 @@ request(action, url) := {
 
 consented(action, url) := object.union(request(action, url), {"context": {"mitz_consent": true}})
 
+granted(action, type, scope) := object.union(request(action, type), {"resource": {
+	"id": "1",
+	"consents": [{"scope": scope}],
+}})
+
+notification(changes) := object.union(request("create", "Task"), {"resource": {"properties": {"new": task}}}) if {
+	valid := {
+		"code.coding.code": ["pull-notification"],
+		"requester.onBehalfOf.identifier.value": ["00000123"],
+		"owner.identifier.value": ["00000666"],
+	}
+	task := object.union(valid, changes)
+}
+
+without(claim, example) := json.remove(example, [["subject", "properties", claim]])
+
 _action(action) := {"interaction_type": action} if action == lower(action)
 
 _action(action) := {"interaction_type": "operation", "operation": action} if action != lower(action)

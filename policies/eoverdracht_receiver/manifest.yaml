@@ -1,0 +1,4 @@
+qualifications:
+  - eOverdracht-notification
+  - Twiin-TA-notification
+needs: [content]

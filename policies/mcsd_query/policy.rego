@@ -1,0 +1,13 @@
+# METADATA
+# description: Reading and searching the care services directory. It holds no patient data, so the statement decides.
+package mcsd_query
+
+import data.lib.fhir
+
+default allow := false
+
+# METADATA
+# entrypoint: true
+allow if fhir.fits_statement
+
+reasons contains "out_of_scope" if not fhir.fits_statement

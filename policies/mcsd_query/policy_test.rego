@@ -1,0 +1,13 @@
+package mcsd_query_test
+
+import data.lib.example
+import data.mcsd_query
+
+request := example.request("search-type", "Organization")
+
+test_allows_what_the_statement_lists if mcsd_query.allow with input as request
+
+test_refuses_the_rest if {
+	not mcsd_query.allow with input as request with input.action.fhir_rest.capability_checked as false
+	mcsd_query.reasons == {"out_of_scope"} with input as request with input.action.fhir_rest.capability_checked as false
+}
