@@ -18,6 +18,9 @@ const UNLOCKED = '-unlocked';
 
 /** A chain that this process alone writes: whoever holds the lock on a chain's newest file owns the chain. */
 export class Chain {
+  /** Once the next file may exist, the lock on this one no longer keeps others off the chain. */
+  private leaving = false;
+
   private constructor(
     private readonly settings: Settings,
     private readonly writer: Writer,
@@ -87,7 +90,7 @@ export class Chain {
   /** Makes the chain fit for writing after a failure. It goes on past a lost file, so that verify shows the loss. */
   async repair(): Promise<void> {
     await this.file.takeBack();
-    if (!(await this.file.isInPlace())) await this.nextFile();
+    if (this.leaving || !(await this.file.isInPlace())) await this.nextFile();
   }
 
   isInPlace(): Promise<boolean> {
@@ -108,11 +111,13 @@ export class Chain {
     const { head, file: old } = this;
     const { directory } = this.settings;
     const path = join(directory, fileName(head.chain, head.seq + 1));
+    this.leaving = true;
     const file = await LogFile.create(path, !head.chain.endsWith(UNLOCKED));
     // A process that started just now can have locked the new file first. Then the chain is theirs.
     const next = file ? { file, head } : await begin(directory, this.writer);
     this.file = next.file;
     this.head = next.head;
+    this.leaving = false;
     await old.close();
   }
 }

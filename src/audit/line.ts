@@ -81,3 +81,8 @@ export function parseFileName(name: string): { chain: string; first: number } | 
   const [, chain, first] = FILE_NAME.exec(name) ?? [];
   return chain ? { chain, first: Number(first) } : undefined;
 }
+
+/** Holds the last line of the last file that was removed from a chain for its age. */
+export function retiredName(chain: string): string {
+  return `${chain}.retired`;
+}
