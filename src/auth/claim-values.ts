@@ -5,15 +5,19 @@ import { type Claims, invalidToken, isObject } from './common.js';
  * Undefined when the token does not mention the name at all.
  */
 export function valuesOf(claims: Claims, name: string): unknown[] | undefined {
-  const path = name.split('.');
-  const [group, claim, ...within] = path;
+  const [group, claim, ...within] = name.split('.');
   if (claim && (group === 'assertions' || group === 'client_assertions')) {
     return asserted(claims[group], claim)?.flatMap((value) => within.reduce(member, value) ?? []);
   }
-  const value = Object.hasOwn(claims, name) ? claims[name] : path.reduce<unknown>(member, claims);
+  const value = claimAt(claims, name);
   // `client_assertions` describe the software or its vendor. They speak for the requester only where a mapping says so.
   const assertions = asserted(claims.assertions, name);
   return value === undefined ? assertions : [value, assertions ?? []].flat();
+}
+
+/** A claim's own name may hold dots, as a URL does. That reading comes first. */
+export function claimAt(claims: Claims, name: string): unknown {
+  return Object.hasOwn(claims, name) ? claims[name] : name.split('.').reduce<unknown>(member, claims);
 }
 
 /** The shape is `{ <subject>: { <claim>: [{ value, exp }] } }` (GFI-006). An expired assertion gives no value. */

@@ -1,7 +1,7 @@
 import type { IssuerConfig } from '../config/schema.js';
 import type { Caller, SubjectProperties } from '../policy/caller.js';
 import { Refusal } from '../refusal.js';
-import { valuesOf } from './claim-values.js';
+import { claimAt, valuesOf } from './claim-values.js';
 import { type Claims, isObject, sha256 } from './common.js';
 
 interface Property {
@@ -50,7 +50,7 @@ export function callerFromClaims(claims: Claims, issuer: Pick<IssuerConfig, 'iss
     if (RESERVED.has(name)) continue;
     const values = valuesOf(claims, source) ?? [];
     if (values.length === 0) delete found[name];
-    else found[name] = values.length > 1 || Array.isArray(claims[source]) ? values : values[0];
+    else found[name] = values.length > 1 || Array.isArray(claimAt(claims, source)) ? values : values[0];
   }
   for (const [name, property] of PROPERTIES) {
     const values = read(claims, name, property, issuer.claims[name]);

@@ -35,7 +35,7 @@ export async function verifyProof(proof: string, expected: Expected, store: Stor
     throw invalidProof(`Its jti is not a text of 1 to ${MAX_JTI_LENGTH} characters.`);
   }
   // Last, so that only the key's owner can fill the store; and per key, so that nobody uses up another's jti.
-  const id = `dpop:${sha256(`${expected.thumbprint} ${jti}`).slice(0, 22)}`;
+  const id = `dpop:${sha256(`${expected.thumbprint} ${jti}`)}`;
   if (!(await store.claim(id, MAX_AGE_SECONDS - age + REPLICA_SKEW_SECONDS))) throw invalidProof('It was used before.');
 }
 

@@ -1,0 +1,171 @@
+import assert from 'node:assert/strict';
+import { X509Certificate } from 'node:crypto';
+import { Agent } from 'node:https';
+import { type TestContext, test } from 'node:test';
+import { assertAccepted, assertRefused, bearer, newKey, startJwtGate, stopClock } from './support/auth.js';
+import { Authority, type Issued } from './support/certificates.js';
+
+const root = new Authority('Root');
+const issuing = new Authority('Issuing', root);
+const server = root.server();
+const client = issuing.client({
+  name: 'gateway.example',
+  serialNumber: '00000001000000001000',
+  hosts: ['gateway.example'],
+  uzi: '2.16.528.1.1003.1.3.5.5.2-1-900000001-S-87654321-00.000-00000000',
+});
+const revoked = issuing.client();
+const HEADER = 'x-client-certificate';
+
+const configOf = (settings = {}) => ({
+  tls: { cert: server.cert, key: server.key },
+  client_certificates: { ca: root.cert, crls: [root.crl() + issuing.crl([revoked])], required: false, ...settings },
+});
+const presenting = (issued?: Issued) => ({
+  ca: root.cert,
+  ...(issued && { cert: issued.cert + issuing.cert, key: issued.key }),
+});
+
+async function startMutual(t: TestContext, settings = {}) {
+  const gate = await startJwtGate(t, {}, configOf(settings));
+  const headers = bearer(await gate.key.token());
+  return { ...gate, headers, present: (issued?: Issued) => gate.ask(headers, presenting(issued)) };
+}
+
+async function startBehindProxy(t: TestContext, addresses: string[]) {
+  const settings = { ca: root.cert + issuing.cert, required: true, front_proxy: { addresses, header: HEADER } };
+  const gate = await startJwtGate(t, {}, { ...configOf(settings), tls: undefined });
+  const headers = bearer(await gate.key.token());
+  return (value: string | string[]) => gate.ask({ ...headers, [HEADER]: value });
+}
+
+test("the certificate's identity reaches the policy, for this request only", async (t) => {
+  const { present } = await startMutual(t);
+  assert.deepEqual((await present(client)).caller?.properties.client_certificate, {
+    subject: 'CN=gateway.example, serialNumber=00000001000000001000',
+    issuer: 'CN=Issuing',
+    serial: client.serial,
+    thumbprint: client.thumbprint,
+    subject_serial_number: '00000001000000001000',
+    uzi: { number: '900000001', card_type: 'S', ura: '87654321', role: '00.000' },
+  });
+  assert.deepEqual((await present()).caller?.properties, { client_qualifications: [] });
+});
+
+test('a presented certificate must be valid, even when none is required', async (t) => {
+  const { present } = await startMutual(t);
+  const cases: [Issued, RegExp][] = [
+    [revoked, /CERT_REVOKED/],
+    [issuing.client({ until: -1 }), /CERT_HAS_EXPIRED/],
+    [issuing.client({ from: 1 }), /CERT_NOT_YET_VALID/],
+    [issuing.server(), /INVALID_PURPOSE/],
+    [new Authority('Stranger').client(), /UNABLE_TO/],
+    [new Authority('Issuing').client(), /CERT_SIGNATURE_FAILURE/],
+  ];
+  for (const [issued, reason] of cases) assertRefused(await present(issued), 'certificate_invalid', reason);
+});
+
+test('a required certificate cannot be left out', async (t) => {
+  const { present } = await startMutual(t, { required: true });
+  assertAccepted(await present(client));
+  assertRefused(await present(), 'certificate_invalid', /none was presented/);
+});
+
+test('a missing or outdated revocation list refuses its certificates', async (t) => {
+  const cases: [string[], RegExp][] = [
+    [[root.crl()], /UNABLE_TO_GET_CRL/],
+    [[root.crl(), issuing.crl([], { until: -1 })], /CRL_HAS_EXPIRED/],
+  ];
+  for (const [crls, reason] of cases) {
+    assertRefused(await (await startMutual(t, { crls })).present(client), 'certificate_invalid', reason);
+  }
+});
+
+test('a reload takes effect on a connection that is already open', async (t) => {
+  const { ask, reload, headers } = await startMutual(t);
+  const agent = new Agent({ keepAlive: true, maxSockets: 1, ...presenting(client) });
+  const cases: [object, RegExp][] = [
+    [{ crls: [root.crl(), issuing.crl([revoked, client])] }, /: revoked/],
+    [{ crls: [root.crl([issuing]), issuing.crl()] }, /: revoked/],
+    [{ ca: new Authority('Other').cert, crls: [] }, /not from a configured CA/],
+  ];
+  for (const [settings, reason] of cases) {
+    reload(configOf());
+    assertAccepted(await ask(headers, { agent }));
+    reload(configOf(settings));
+    assertRefused(await ask(headers, { agent }), 'certificate_invalid', reason);
+  }
+});
+
+test('a client that offers its earlier session is checked in full', async (t) => {
+  const { ask, headers } = await startMutual(t);
+  for (const maxVersion of ['TLSv1.2', 'TLSv1.3'] as const) {
+    const agent = new Agent({ keepAlive: false, maxVersion, ...presenting(client) });
+    // A resumed session has lost the intermediate, so it would not be accepted.
+    for (let i = 0; i < 3; i++) assertAccepted(await ask(headers, { agent }));
+  }
+});
+
+test('a certificate-bound token needs that certificate, and a DPoP proof too if it says so', async (t) => {
+  const { ask, key } = await startMutual(t);
+  const cnf = { 'x5t#S256': client.thumbprint };
+  const headers = bearer(await key.token({ cnf }));
+  assertAccepted(await ask(headers, presenting(client)));
+  assertRefused(await ask(headers, presenting(issuing.client())), 'certificate_invalid', /bound to/);
+  assertRefused(await ask(headers, presenting()), 'certificate_invalid', /bound to/);
+
+  const dpopKey = await newKey();
+  const token = await key.token({ cnf: { ...cnf, jkt: dpopKey.jkt } });
+  const proven = { authorization: `DPoP ${token}`, dpop: await dpopKey.proof(token) };
+  assertRefused(await ask(bearer(token), presenting(client)), 'proof_invalid', /DPoP/);
+  assertRefused(await ask(proven, presenting()), 'certificate_invalid', /bound to/);
+  assertAccepted(await ask(proven, presenting(client)));
+});
+
+test('a front proxy passes the certificate as nginx does, or as in RFC 9440', async (t) => {
+  for (const addresses of [['127.0.0.1'], ['::1', '127.0.0.0/8']]) {
+    const forward = await startBehindProxy(t, addresses);
+    for (const value of [
+      encodeURIComponent(client.cert),
+      `:${new X509Certificate(client.cert).raw.toString('base64')}:`,
+    ]) {
+      const identity = (await forward(value)).caller?.properties.client_certificate as { thumbprint: string };
+      assert.equal(identity.thumbprint, client.thumbprint);
+    }
+  }
+});
+
+test('the header counts from no other address', async (t) => {
+  const forward = await startBehindProxy(t, ['192.0.2.1', '127.0.1.0/24']);
+  assertRefused(await forward(encodeURIComponent(client.cert)), 'certificate_invalid', /not from a front proxy/);
+});
+
+test('a forwarded certificate is still checked', async (t) => {
+  const wait = stopClock(t);
+  const forward = await startBehindProxy(t, ['127.0.0.1']);
+  const cases: [string, RegExp][] = [
+    [revoked.cert, /revoked/],
+    [issuing.client({ until: -1 }).cert, /validity period/],
+    [issuing.client({ from: 1 }).cert, /validity period/],
+    [issuing.server().cert, /not for clients/],
+    [new Authority('Issuing').client().cert, /not from a configured CA/],
+    [client.cert + revoked.cert, /one certificate/],
+    ['(null)', /one certificate/],
+    ['', /none was presented/],
+  ];
+  for (const [pem, reason] of cases)
+    assertRefused(await forward(encodeURIComponent(pem)), 'certificate_invalid', reason);
+  const value = encodeURIComponent(client.cert);
+  assertRefused(await forward([value, value]), 'certificate_invalid', /more than one/);
+  assertAccepted(await forward(value));
+  wait(31 * 86_400);
+  assertRefused(await forward(value), 'certificate_invalid', /validity period/);
+});
+
+test("a front proxy's own certificate is not the caller's", async (t) => {
+  const { present } = await startMutual(t, {
+    required: true,
+    front_proxy: { addresses: ['127.0.0.1'], header: HEADER },
+  });
+  assertRefused(await present(client), 'certificate_invalid', /none was presented/);
+});
