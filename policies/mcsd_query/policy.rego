@@ -1,5 +1,5 @@
 # METADATA
-# description: Reading and searching the care services directory. It holds no patient data, so the statement decides.
+# description: Reading and searching the care services directory. It holds no patient data, so it needs no consent.
 package mcsd_query
 
 import data.lib.fhir
@@ -8,6 +8,13 @@ default allow := false
 
 # METADATA
 # entrypoint: true
-allow if fhir.fits_statement
+allow if in_scope
 
-reasons contains "out_of_scope" if not fhir.fits_statement
+reasons contains "out_of_scope" if not in_scope
+
+# The statement decides. The rest holds even when a data holder puts a wider statement in its place.
+in_scope if {
+	fhir.fits_statement
+	fhir.about_directory
+	fhir.interaction in {"read", "search-type"}
+}

@@ -11,3 +11,8 @@ test_refuses_the_rest if {
 	not mcsd_query.allow with input as request with input.action.fhir_rest.capability_checked as false
 	mcsd_query.reasons == {"out_of_scope"} with input as request with input.action.fhir_rest.capability_checked as false
 }
+
+test_a_wider_statement_opens_no_patient_data_and_no_write if {
+	not mcsd_query.allow with input as example.request("search-type", "Patient")
+	not mcsd_query.allow with input as example.request("create", "Organization")
+}

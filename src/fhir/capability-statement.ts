@@ -19,7 +19,8 @@ export interface Statement {
 export function readStatement(file: string, bytes: Buffer): Statement {
   try {
     const { root } = readDocument(bytes, bytes.toString().trimStart().startsWith('<') ? 'xml' : 'json');
-    if (root.resourceType !== 'CapabilityStatement') throw new Error(`it is a ${root.resourceType}`);
+    const { resourceType = 'missing' } = root;
+    if (resourceType !== 'CapabilityStatement') throw new Error(`its resourceType is ${resourceType}`);
     const imports = valuesAt(root, 'imports').map((url) => url.replace(/\|.*/, ''));
     const offers = offersOf(root);
     if (offers.length + imports.length === 0) throw new Error('it lists no REST interaction and imports nothing');

@@ -16,6 +16,13 @@ operation := input.action.fhir_rest.operation if interaction == "operation"
 # A read of something that patient data refers to, and that is about no patient.
 reads_shared_resource if read_type in {"Location", "Medication", "Organization", "Practitioner", "PractitionerRole"}
 
+about_directory if {
+	input.resource.type in {
+		"Endpoint", "HealthcareService", "Location", "Organization",
+		"OrganizationAffiliation", "Practitioner", "PractitionerRole",
+	}
+}
+
 # The search can match nothing but these codes: it has the parameter, and each value of each comma list is one of them.
 # A modifier such as `:not` changes the meaning, so the parameter may not also occur with one.
 limited_to(name, codes) if {
