@@ -9,6 +9,8 @@ export interface Access {
     type?: string | undefined;
     id?: string | undefined;
     operation?: string | undefined;
+    /** Set when a later page of this search was asked for. */
+    page?: true | undefined;
   };
   patient?: { id?: string | undefined; bsn?: string | undefined } | undefined;
   /** Each policy that was evaluated. */

@@ -7,8 +7,8 @@ import { actionOf, consentOf, dataOf, decidersOf, type Language, responsibleOf, 
 
 /** Excel lets a longer cell run over into the next row, where its text would start a cell. */
 const CELL_LENGTH = 32_000;
-/** Starts with a letter, and has nothing that `cell` would change. */
-const PLAIN = /^[A-Za-z][^\p{Cc}",;]{0,999}$/u;
+/** Text that needs no care, or a UUID: a request id must stay fit for `explain`. */
+const PLAIN = /^(?:[A-Za-z][^\p{Cc}",;]{0,999}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})$/u;
 
 export function* csv({ rows, verdict }: Overview, language: Language): Generator<string> {
   const texts = textsIn(language);

@@ -64,7 +64,7 @@ ${selection.holder ? `<dt>${texts.holder}</dt><dd>${escaped(selection.holder)}</
     yield tableRow(row, texts, language);
   }
   if (count === 0) yield `<p><strong>${texts.none}</strong></p>\n`;
-  else yield `</tbody>\n</table>\n<p>${texts.total} ${count}.</p>\n<p>${texts.questions}</p>\n`;
+  else yield `</tbody>\n</table>\n<p>${texts.total} ${count}.</p>\n<p>${texts.terms} ${texts.questions}</p>\n`;
   yield '</main>\n</body>\n</html>\n';
 }
 

@@ -19,6 +19,10 @@ const TEXTS = {
     'Herkent u een verzoek niet? Neem contact op met uw zorgaanbieder en noem het kenmerk.',
     'If you do not recognise a request, contact your care provider and quote its reference.',
   ],
+  terms: [
+    'Mitz is het landelijke register waarin u uw toestemming vastlegt. Een URA is het nummer van een zorgaanbieder.',
+    "Mitz is the national register in which you record your consent. A URA is a care provider's number.",
+  ],
   none: ['Er zijn geen verzoeken gevonden.', 'No requests were found.'],
   total: ['Einde van het overzicht. Aantal verzoeken:', 'End of the overview. Number of requests:'],
   bsn: ['BSN', 'Citizen service number (BSN)'],

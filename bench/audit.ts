@@ -1,0 +1,98 @@
+// Speed and memory of the access log: `npm run build && npx tsx bench/audit.ts [records]`.
+// Two replicas write the records; then the built commands read them, each in a process of its own.
+
+import { spawnSync } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { listLog } from '../src/audit/folder.js';
+import { AuditLog } from '../src/audit/log.js';
+import { log } from '../src/log.js';
+
+const RECORDS = Number(process.argv[2] ?? 1_000_000);
+const CONNECTIONS = 32;
+/** One patient is in a thousandth of the records, and the other in all the rest. */
+const [RARE, COMMON] = ['999911120', '999911132'];
+const CLI = join(import.meta.dirname, '../dist/cli.js');
+const USAGE = `import { writeSync } from 'node:fs';
+  process.on('exit', () => writeSync(3, JSON.stringify(process.resourceUsage())));`;
+
+function event(n: number) {
+  const patient = n % 1000 === 0 ? { id: 'rare', bsn: RARE } : { id: 'common', bsn: COMMON };
+  return {
+    event: 'request' as const,
+    request_id: randomUUID(),
+    holder: { ura: '00000666', public_url: 'https://fhir.de-linde.example/fhir' },
+    address: '192.0.2.7',
+    issuer: 'https://auth.example',
+    subject: {
+      client_id: 'his',
+      client_qualifications: ['pzp_gf'],
+      subject_id: '000012345',
+      subject_role: ['01.015'],
+      subject_organization_id: '00000777',
+      subject_organization: 'Huisartsenpost Zuid',
+      subject_facility_type: 'Z3',
+    },
+    request: {
+      method: 'GET',
+      url: `/Consent?patient=Patient/${patient.id}&scope=http://terminology.hl7.org/CodeSystem/consentscope|treatment&category=http://snomed.info/sct|129125009`,
+      interaction: 'search-type',
+      type: 'Consent',
+    },
+    patient,
+    policies: [{ name: 'pzp_gf', hash: 'ab'.repeat(32), mode: 'allow', allow: true, reasons: [] }],
+    mitz: [{ category: 'GGC002', purpose: 'TREAT', permit: true, cached: false }],
+    decision: 'allow' as const,
+    status: 200,
+    released: Array.from({ length: 10 }, (_, i) => `Consent/${n + i}/_history/1`),
+  };
+}
+
+function report(name: string, started: number, cpuMicros: number, mebibytes?: number) {
+  const perSecond = Math.round(RECORDS / ((performance.now() - started) / 1000));
+  console.log(`| ${name} | ${perSecond} | ${(cpuMicros / RECORDS).toFixed(1)} | ${mebibytes?.toFixed(0) ?? ''} |`);
+}
+
+async function write(directory: string) {
+  const settings = { directory, rotate_bytes: 128 * 1024 * 1024 };
+  const replicas = [await AuditLog.open(settings), await AuditLog.open(settings)];
+  const [started, before] = [performance.now(), process.cpuUsage()];
+  let next = 0;
+  const connection = async (replica: AuditLog) => {
+    while (next < RECORDS) await replica.record(event(next++));
+  };
+  await Promise.all(replicas.flatMap((replica) => Array.from({ length: CONNECTIONS }, () => connection(replica))));
+  const { user, system } = process.cpuUsage(before);
+  report('write, building the events included', started, user + system);
+  await Promise.all(replicas.map((replica) => replica.close()));
+}
+
+function read(name: string, config: string, ...args: string[]) {
+  const started = performance.now();
+  const hook = `data:text/javascript,${encodeURIComponent(USAGE)}`;
+  const run = spawnSync(process.execPath, ['--import', hook, CLI, 'audit', ...args, '--config', config], {
+    stdio: ['ignore', 'ignore', 'pipe', 'pipe'],
+  });
+  if (run.status !== 0) throw new Error(`${name} failed: ${run.stderr}`);
+  const { userCPUTime, systemCPUTime, maxRSS } = JSON.parse(String(run.output[3]));
+  report(name, started, userCPUTime + systemCPUTime, maxRSS / 1024);
+}
+
+log.level = 'warn';
+const folder = mkdtempSync(join(tmpdir(), 'fhir-pep-bench-'));
+try {
+  const config = join(folder, 'pep.yaml');
+  writeFileSync(config, 'listen: 127.0.0.1:8080\naudit:\n  directory: audit\nholders: [.]\n');
+  console.log('| | Records a second | CPU µs a record | Peak MiB |\n|---|---|---|---|');
+  await write(join(folder, 'audit'));
+  read('verify', config, 'verify');
+  read('export, 0.1% of the records', config, 'export', '--bsn', RARE, '--format', 'csv');
+  for (const format of ['ndjson', 'csv', 'html', 'fhir']) {
+    read(`export as ${format}, 99.9% of the records`, config, 'export', '--bsn', COMMON, '--format', format);
+  }
+  console.log(`\n${RECORDS} records of ${Math.round(listLog(join(folder, 'audit')).bytes / RECORDS)} bytes.`);
+} finally {
+  rmSync(folder, { recursive: true, force: true });
+}

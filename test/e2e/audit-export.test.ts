@@ -1,0 +1,82 @@
+// The exports, in the programs that they are meant for.
+
+import assert from 'node:assert/strict';
+import { randomUUID } from 'node:crypto';
+import { test } from 'node:test';
+import { chromium } from 'playwright-core';
+import { listLog } from '../../src/audit/folder.js';
+import { balp } from '../../src/audit/formats/balp.js';
+import { html } from '../../src/audit/formats/html.js';
+import { overviewOf } from '../../src/audit/overview.js';
+import { ANNA, access, site, writeChain } from '../support/audit.js';
+import { startHapi } from './harness/hapi.js';
+import { tool } from './harness/tools.js';
+
+const HOSTILE = `</bdi><img src=x onerror="document.title='hit'"><script>document.title='hit'</script> ${'W'.repeat(150)}`;
+
+function exported(format, events: object[], language = 'nl') {
+  const { directory } = site();
+  writeChain(directory, 'pep-a', events);
+  return [...format(overviewOf(listLog(directory), { bsn: ANNA.bsn }), language)].join('');
+}
+
+test('Chromium shows the page with every name as text, on a phone and on paper, and fetches nothing', async (t) => {
+  const browser = await chromium.launch({ executablePath: tool('chromium') });
+  t.after(() => browser.close());
+  const subject = { subject_organization: HOSTILE, subject_id: HOSTILE, subject_role: [HOSTILE] };
+  const events = [access('hostile', { subject }), ...Array.from({ length: 40 }, () => access(randomUUID()))];
+
+  for (const [language, title, heading] of [
+    ['nl', 'Wie heeft uw gegevens opgevraagd?', 'Uitkomst'],
+    ['en', 'Who asked for your records?', 'Outcome'],
+  ]) {
+    const page = await browser.newPage();
+    const trouble: string[] = [];
+    page.on('request', (request) => trouble.push(request.url()));
+    page.on('console', (message) => trouble.push(message.text()));
+    await page.setContent(exported(html, events, language));
+
+    assert.equal(await page.title(), title);
+    assert.equal(await page.getByRole('columnheader', { name: heading }).count(), 1);
+    assert.equal(await page.locator('tbody tr').count(), events.length);
+    assert.equal(await page.locator('tbody strong').first().textContent(), HOSTILE);
+    assert.equal(await page.locator('img, script').count(), 0);
+    for (const width of [320, 700, 1280]) {
+      await page.setViewportSize({ width, height: 800 });
+      assert.equal(await page.evaluate('document.documentElement.scrollWidth'), width);
+    }
+    const pdf = (await page.pdf({ preferCSSPageSize: true })).toString('latin1');
+    assert.match(pdf, /MediaBox \[0 0 59[45]\.\d+ 84[12]\.\d+\]/, 'A4');
+    assert.ok(pdf.match(/\/Type \/Page\b/g).length > 1);
+    assert.deepEqual(trouble, []);
+  }
+});
+
+test('HAPI takes the Bundle as it is printed, and keeps every element', async (t) => {
+  const hapi = await startHapi('R4');
+  t.after(() => hapi.stop());
+  const about = (interaction: string) => ({ request: { method: 'GET', url: '/Task/t', interaction, type: 'Task' } });
+  const interactions = ['read', 'search-type', 'create', 'patch', 'delete', 'operation', 'notification'];
+  const mandate = { delegation_registered_by: '000054321', delegation_role_code: '01.010' };
+  const events = [
+    ...interactions.map((name) => access(name, about(name))),
+    access('refused', { decision: 'deny', status: 403, code: 'not_allowed' }),
+    access('unanswered', { ...about('update'), event: 'write' }),
+    access('mandate', { subject: { ...access('').subject, ...mandate } }),
+    access('odd', { subject: { client_id: ' ', subject_id: 'a\0b', subject_role: [''], subject_organization: '' } }),
+    { event: 'request', request_id: 'bare', patient: ANNA, decision: 'error' },
+  ];
+  const post = (body: string) =>
+    fetch(hapi.url, { method: 'POST', body, headers: { 'content-type': 'application/fhir+json' } });
+
+  assert.equal((await post(exported(balp, []))).status, 200);
+  const printed = exported(balp, events);
+  const answer = await post(printed);
+  const { entry, issue } = await answer.json();
+  assert.equal(answer.status, 200, JSON.stringify(issue));
+  assert.equal(entry.length, events.length);
+  for (const [index, { resource }] of JSON.parse(printed).entry.entries()) {
+    const { id, meta, ...stored } = await (await fetch(`${hapi.url}/${entry[index].response.location}`)).json();
+    assert.deepEqual({ ...stored, ...(meta.profile && { meta: { profile: meta.profile } }) }, resource);
+  }
+});
