@@ -29,8 +29,9 @@ export function rowOf(record: RequestEvent & Seal, access: Access, bsn: string, 
   const final = record.decision && record.decision !== 'allow' ? record : access;
   const decision = final.decision ?? record.decision;
   const status = final.status ?? record.status;
-  const unanswered = record.event === 'write' || (forwarded && decision === 'error' && isWrite(access));
-  const outcome = unanswered && decision !== 'deny' ? 'unknown' : outcomeOf(decision, status);
+  const sent = forwarded && (access === record || isWrite(access));
+  const unanswered = record.event === 'write' ? decision === 'allow' : sent && decision === 'error';
+  const outcome = unanswered ? 'unknown' : outcomeOf(decision, status);
   const allowed = decision === 'allow' || outcome === 'unknown';
   const patient = { bsn, id: allowed ? access.patient?.id : undefined };
   const subject: Partial<SubjectProperties> = record.subject ?? {};
@@ -76,12 +77,12 @@ function outcomeOf(decision: Access['decision'], status = 200): Outcome {
 /** With the URL and the id only if a patient is given, and then without the others that the URL mentions. */
 function requestOf({ request }: Access, patient: Row['patient'] | undefined): Row['request'] {
   if (!request) return {};
-  const { method, url, interaction, type, id, operation } = request;
+  const { method, url, interaction, type, id, operation, page } = request;
   if (!patient) return { method, interaction, type: wordOrNothing(type), operation: wordOrNothing(operation) };
   const own = url
     .replace(PATIENT_ID, (whole, start, found) => (found === patient.id ? whole : `${start}***`))
     .replace(PATIENT_BSN, (whole, start, found) => (found === patient.bsn ? whole : `${start}***`));
-  return { method, url: own, interaction, type, id, operation };
+  return { method, url: own, interaction, type, id, operation, page };
 }
 
 function isWrite({ request }: Access): boolean {

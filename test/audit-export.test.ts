@@ -1,0 +1,246 @@
+import assert from 'node:assert/strict';
+import { execFile } from 'node:child_process';
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { listLog } from '../src/audit/folder.js';
+import { balp } from '../src/audit/formats/balp.js';
+import { csv } from '../src/audit/formats/csv.js';
+import { html } from '../src/audit/formats/html.js';
+import { ndjson } from '../src/audit/formats/ndjson.js';
+import { AuditLog } from '../src/audit/log.js';
+import { overviewOf } from '../src/audit/overview.js';
+import { exportAccesses } from '../src/commands/audit.js';
+import { log } from '../src/log.js';
+import { ANNA, access, BRAM, recordsIn, site, verdictOn, writeChain } from './support/audit.js';
+
+log.level = 'silent';
+const FORMATS = [ndjson, csv, html, balp];
+const refused = { decision: 'deny', status: 403, code: 'not_allowed', released: undefined };
+
+function logOf(...events: object[]) {
+  const { directory } = site();
+  writeChain(directory, 'pep-a', events);
+  return directory;
+}
+
+const overview = (directory: string, selection = {}) => overviewOf(listLog(directory), { bsn: ANNA.bsn, ...selection });
+const ids = (directory: string, selection = {}) => [...overview(directory, selection).rows].map((r) => r.request_id);
+const text = (format, directory: string, language = 'nl') => [...format(overview(directory), language)].join('');
+
+test('rows are chronological across chains and folders', () => {
+  const at = (id: string) => access(id, { time: `2026-03-01T09:00:0${id}.000Z` });
+  const directory = logOf(at('1'), at('4'), { event: 'stop' });
+  writeChain(join(directory, 'other'), 'pep-b', [at('0'), at('2')], [at('3'), at('5')]);
+  assert.deepEqual(ids(directory), ['0', '1', '2', '3', '4', '5']);
+});
+
+test('the period is in Dutch time, summer and winter, and includes both days', () => {
+  const times = ['03-28T22:59:59.999', '03-28T23:00:00.000', '03-29T21:59:59.999', '03-29T22:00:00.000'];
+  const directory = logOf(...times.map((time, n) => access(`${n}`, { time: `2026-${time}Z` })));
+  assert.deepEqual(ids(directory, { from: '2026-03-29', to: '2026-03-29' }), ['1', '2']);
+  assert.deepEqual(ids(directory, { from: '2026-03-30' }), ['3']);
+  assert.match(text(csv, directory), /\n2026-03-29 00:00:00;.*\r\n2026-03-29 23:59:59;/);
+});
+
+test('a record with only an id is found through that holder and while the id has this BSN', () => {
+  const other = { holder: { ura: '00000999', public_url: 'https://elsewhere.example/fhir' } };
+  const directory = logOf(
+    access('id only', { patient: { id: 'anna' } }),
+    access('both'),
+    access('same id elsewhere', { patient: { id: 'anna' }, ...other }),
+    access('bsn elsewhere', { patient: { bsn: ANNA.bsn }, ...other }),
+    access('mismatch', { patient: { id: 'bram', bsn: ANNA.bsn }, ...refused }),
+    access('id of another', { patient: { id: 'bram' } }),
+    access('corrected', { patient: { id: 'anna', bsn: BRAM.bsn } }),
+    access('after the correction', { patient: { id: 'anna' } }),
+  );
+  assert.deepEqual(ids(directory), ['id only', 'both', 'bsn elsewhere', 'mismatch']);
+  assert.deepEqual(ids(directory, { holder: '00000999' }), ['bsn elsewhere']);
+});
+
+test('no format shows anything of another patient', () => {
+  const url = `/Patient/bram?identifier=http://fhir.nl/fhir/NamingSystem/bsn|${BRAM.bsn}`;
+  const entry = (patient) => ({
+    request: { method: 'GET', url: `/Patient/${patient.id}`, interaction: 'read', type: 'Patient', id: patient.id },
+    patient,
+    decision: 'allow',
+    released: [`Patient/${patient.id}`],
+  });
+  const batch = { request: { method: 'POST', url: '', interaction: 'batch' }, released: ['Patient/bram'] };
+  const directory = logOf(
+    access('theirs', { patient: BRAM, request: { method: 'GET', url: `/Patient?name=${ANNA.bsn}` } }),
+    access('refused', {
+      ...refused,
+      request: { method: 'GET', url, interaction: 'read', type: 'Patient', id: 'bram' },
+      patient: { id: 'bram', bsn: ANNA.bsn },
+      subject: { patient_bsn: BRAM.bsn, patient_enrollment_identifier: `bsn|${BRAM.bsn}` },
+      policies: [{ name: 'own', hash: 'ab', mode: 'allow', allow: false, reasons: ['not Patient/bram'] }],
+      reason: 'Patient/bram is someone else',
+    }),
+    access('mentions', { request: { method: 'GET', url: `/Flag?author=${encodeURIComponent(url)}` } }),
+    access('batch', { ...batch, patient: undefined, entries: [entry(BRAM), entry(ANNA)] }),
+    access('whole batch', { ...batch, entries: [entry(BRAM)] }),
+    access('transaction', { ...batch, ...refused, entries: [entry(ANNA), entry(BRAM)] }),
+  );
+  const rows = [...overview(directory).rows].map((row) => [row.request_id, row.outcome, row.released?.[0]]);
+  assert.deepEqual(rows, [
+    ['refused', 'refused', undefined],
+    ['mentions', 'done', 'Consent/c1/_history/1'],
+    ['batch', 'done', 'Patient/anna'],
+    ['whole batch', 'done', undefined],
+    ['transaction', 'refused', undefined],
+  ]);
+  for (const format of FORMATS) {
+    const shown = text(format, directory).replace(/"query":"(.*?)"/g, (_, query) => atob(query));
+    assert.doesNotMatch(shown, new RegExp(`bram|${BRAM.bsn}`), format.name);
+  }
+});
+
+test('a write shows once, and still shows when its answer was not recorded or not usable', () => {
+  const request = { method: 'PUT', url: '/Task/t', interaction: 'update', type: 'Task', id: 't' };
+  const sent = (id: string) => access(id, { event: 'write', request, status: undefined, released: undefined });
+  const timeout = { request, decision: 'error', status: 504, released: undefined };
+  const directory = logOf(
+    ...['done', 'crashed', 'timed out'].map(sent),
+    access('done', { request }),
+    access('timed out', timeout),
+    access('never sent', timeout),
+  );
+  assert.deepEqual(
+    [...overview(directory).rows].map((row) => `${row.request_id}: ${row.outcome}`),
+    ['crashed: unknown', 'done: done', 'timed out: unknown', 'never sent: failed'],
+  );
+});
+
+test('CSV has what Dutch Excel needs, keeps zeros, and has no cell that is a formula or runs over', () => {
+  const names = [
+    '=1+1',
+    '+1',
+    '-1',
+    '@A1',
+    '\t=1',
+    ' =1',
+    'a";"=1',
+    'a\r\n=1',
+    'a,=1',
+    '＝1',
+    `a${'='.repeat(40_000)}`,
+  ];
+  const shown = text(
+    csv,
+    logOf(access('r'), ...names.map((n) => access('r', { subject: { subject_organization: n } }))),
+  );
+  assert.ok(shown.startsWith('\uFEFFWanneer'));
+  const lines = shown.slice(1).split('\r\n');
+  assert.equal(lines.pop(), '');
+  assert.equal(lines.length, names.length + 2);
+  const table = lines.map((line) =>
+    Array.from(`${line};`.matchAll(/(?:"((?:[^"]|"")*)"|([^";\r\n]*));/gy), (cell) => cell[1] ?? cell[2]),
+  );
+  assert.deepEqual(table[1].slice(1, 5), ["'012345672", "'00000666", 'Huisartsenpost Zuid', "'00000777"]);
+  for (const [, ...cells] of table) {
+    assert.equal(cells.length, 17);
+    for (const cell of cells) assert.ok(/^($|['A-Za-z])/.test(cell) && !/,=/.test(cell) && cell.length < 32_767, cell);
+  }
+});
+
+test('an AuditEvent claims a profile only for a success that meets it, and refers by identifier', () => {
+  const about = (interaction: string) => ({ request: { method: 'X', url: '/Task/t', interaction, type: 'Task' } });
+  const directory = logOf(
+    ...['search-type', 'read', 'create', 'update', 'delete', 'operation'].map((name) => access('r', about(name))),
+    access('r', refused),
+    access('r', { status: 404 }),
+    access('r', { address: undefined }),
+  );
+  const shown = text(balp, directory);
+  const events = JSON.parse(shown).entry.map(({ resource }) => resource);
+  assert.deepEqual(
+    events.map((event) => `${event.action} ${event.outcome} ${event.meta?.profile[0].split('.').at(-1) ?? '-'}`),
+    [
+      'E 0 PatientQuery',
+      'R 0 PatientRead',
+      'C 0 PatientCreate',
+      'U 0 PatientUpdate',
+      'D 0 PatientDelete',
+      'E 0 -',
+      'E 4 -',
+      'E 8 -',
+      'E 0 -',
+    ],
+  );
+  assert.doesNotMatch(shown, /"reference"|null|""|\[\]|\{\}/);
+  assert.deepEqual(JSON.parse(text(balp, logOf())), { resourceType: 'Bundle', type: 'transaction' });
+});
+
+test('the page speaks the language asked for, and a name stays text', () => {
+  const directory = logOf(access('r', { subject: { subject_organization: '<b>', subject_role: ['01.015'] } }));
+  assert.match(text(html, directory), /lang="nl".*huisarts.*behandelwensen.*Toegestaan/s);
+  assert.match(text(html, directory, 'en'), /lang="en".*&#60;b&#62;.*treatment wishes.*Allowed/s);
+  assert.match(text(html, logOf(), 'en'), /No requests were found/);
+});
+
+test('every format says so when the log is damaged, and shows the records that are whole', () => {
+  const { directory } = site();
+  const [path] = writeChain(directory, 'pep-a', [access('before'), access('edited'), access('after')]);
+  for (const format of FORMATS) assert.doesNotMatch(text(format, directory, 'en'), /incomplete/);
+  fs.writeFileSync(path, fs.readFileSync(path, 'utf8').replace('edited', 'forged'));
+  assert.deepEqual(ids(directory), ['before', 'after']);
+  for (const format of FORMATS) assert.match(text(format, directory, 'en'), /incomplete/);
+});
+
+test('a log of format 1 can be exported', () => {
+  const { rows } = overview(join(import.meta.dirname, 'fixtures/audit-v1'));
+  assert.deepEqual(
+    Array.from(rows, (row) => `${row.request.type} ${row.outcome}`),
+    ['Consent done', 'Consent refused', 'Task done', 'Patient done', 'Task unknown'],
+  );
+});
+
+test('bad options are named, and nothing is recorded or created for them', async (t) => {
+  const error = t.mock.method(console, 'error', () => {});
+  const { config, directory } = site();
+  for (const [change, expected] of [
+    [{ bsn: '12345672' }, /--bsn/],
+    [{ format: 'constructor' }, /--format/],
+    [{ language: 'de' }, /--language/],
+    [{ from: '2026-02-30', to: '1-3-2026' }, /--from.*\n--to/],
+    [{ from: '2026-03-02', to: '2026-03-01' }, /after/],
+    [{ holder: 'De Linde' }, /--holder/],
+    [{}, /no access log/],
+  ] as const) {
+    assert.equal(await exportAccesses({ config, bsn: ANNA.bsn, format: 'csv', language: 'nl', ...change }), 1);
+    assert.match(error.mock.calls.at(-1).arguments[0], expected);
+  }
+  assert.equal(fs.existsSync(directory), false);
+});
+
+test('the command records itself beside a running server, and fails for a damaged log', async (t) => {
+  const settings = site();
+  const server = await AuditLog.open(settings);
+  t.after(() => server.close());
+  await server.record(access('r1'));
+  const cli = ['--import', 'tsx', join(import.meta.dirname, '../src/cli.ts'), 'audit', 'export'];
+  const args = [...cli, '--config', settings.config, '--bsn', ANNA.bsn, '--format', 'ndjson'];
+  const run = () =>
+    new Promise<{ code; stdout; stderr }>((resolve) => {
+      execFile(process.execPath, args, (error, stdout, stderr) => resolve({ code: error?.code ?? 0, stdout, stderr }));
+    });
+
+  const whole = await run();
+  assert.equal(whole.code, 0, whole.stderr);
+  assert.equal(JSON.parse(whole.stdout).request_id, 'r1');
+  assert.doesNotMatch(whole.stderr, new RegExp(`${ANNA.bsn}|\r`));
+  await server.record(access('r2'));
+  assert.deepEqual(verdictOn(settings.directory).damage, []);
+
+  fs.rmSync(writeChain(settings.directory, 'pep-old', [access('gone')], [access('left')])[0]);
+  const damaged = await run();
+  assert.equal(damaged.code, 1);
+  assert.match(damaged.stdout, /^\{"event":"incomplete"/);
+  const exports = recordsIn(settings.directory).filter((record) => record.event === 'export');
+  assert.deepEqual(
+    exports.map(({ seq, patient }) => [seq, patient.bsn]),
+    [1, 2].map((seq) => [seq, ANNA.bsn]),
+  );
+});
