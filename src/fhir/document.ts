@@ -21,8 +21,8 @@ export interface Element {
 export interface FhirDocument {
   readonly format: Format;
   readonly root: Element;
-  /** Replaces the value of each primitive with one of these names for which `change` gives a text. */
-  replaceValues(names: readonly string[], change: (value: string, name: string) => string | undefined): void;
+  /** Offers each primitive with one of these names to `change`, with its parent, and sets the text that comes back. */
+  replaceValues(names: readonly string[], change: (value: string, parent: Element) => string | undefined): void;
   setValue(element: Element, value: string | number): void;
   remove(element: Element): void;
   /** Puts text in this document's format in the place of one item of a repeating element. */
@@ -49,6 +49,21 @@ export function select(from: Element, path: string): Element[] {
 
 export function valuesAt(from: Element, path: string): string[] {
   return select(from, path).flatMap((element) => element.value ?? []);
+}
+
+/** Each dotted path with its values, the same from JSON and XML. Narrative and extensions are left out. */
+export function flatten(resource: Element): Record<string, string[]> {
+  const values = new Map<string, string[]>();
+  const visit = (parent: Element, prefix: string): void => {
+    for (const child of parent.children()) {
+      const { name, value } = child;
+      if (/^(?:_|div$|extension$)/.test(name)) continue;
+      if (value === undefined) visit(child, `${prefix}${name}.`);
+      else if (!values.get(prefix + name)?.push(value)) values.set(prefix + name, [value]);
+    }
+  };
+  visit(resource, '');
+  return Object.fromEntries(values);
 }
 
 /** The value of an element that cannot repeat. Servers differ in which of two they take, so two are unreadable. */

@@ -44,13 +44,13 @@ export class JsonDocument implements FhirDocument {
     return inner.includes('\\') ? JSON.parse(this.text.slice(start, end)) : inner;
   }
 
-  replaceValues(names: readonly string[], change: (value: string, name: string) => string | undefined): void {
+  replaceValues(names: readonly string[], change: (value: string, parent: Element) => string | undefined): void {
     const hashes = names.map((name) => hashOf(name));
     for (let row = 0, end = this.cell(0, NEXT); row < end; row += ROW) {
       const name = names[hashes.indexOf(this.cell(row, NAME))];
       if (name === undefined || this.nameOf(row) !== name) continue;
       const value = this.primitiveAt(row);
-      const changed = value && change(value, name);
+      const changed = value && change(value, new JsonElement(this, this.cell(row, PARENT)));
       if (changed) this.put(row, JSON.stringify(changed));
     }
   }

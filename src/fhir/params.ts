@@ -50,6 +50,7 @@ export function checkParamsTogether(params: readonly Param[], limit: number): vo
     if (name === '_summary' && !/^(?:true|false|text|data|count)$/.test(value)) {
       throw malformed('_summary must be true, false, text, data or count.');
     }
+    if (name === 'access_token') throw malformed('Send the token in the Authorization header only.');
     seen.add(name);
   }
 }

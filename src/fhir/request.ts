@@ -50,3 +50,16 @@ export interface FhirRequest {
   /** The body, when it is a resource or a patch. */
   readonly document?: FhirDocument | undefined;
 }
+
+export function isRead({ interaction }: FhirRequest): boolean {
+  return interaction === 'read' || interaction === 'vread';
+}
+
+/** Whether it changes a resource that is stored already, or would be. */
+export function changesInstance({ interaction }: FhirRequest): boolean {
+  return interaction === 'update' || interaction === 'patch' || interaction === 'delete';
+}
+
+export function header({ headers }: Pick<FhirRequest, 'headers'>, name: string): string | undefined {
+  return headers[name]?.join(', ');
+}

@@ -16,11 +16,13 @@ export class XmlDocument implements FhirDocument {
     this.root = readTree(text);
   }
 
-  replaceValues(names: readonly string[], change: (value: string, name: string) => string | undefined): void {
-    const visit = (element: XmlElement): void => {
-      const changed = element.value && names.includes(element.name) && change(element.value, element.name);
-      if (changed) this.setValue(element, changed);
-      for (const child of element.inner) visit(child);
+  replaceValues(names: readonly string[], change: (value: string, parent: Element) => string | undefined): void {
+    const visit = (parent: XmlElement): void => {
+      for (const child of parent.inner) {
+        const changed = child.value && names.includes(child.name) && change(child.value, parent);
+        if (changed) this.setValue(child, changed);
+        visit(child);
+      }
     };
     visit(this.root);
   }
@@ -113,7 +115,6 @@ function readTree(text: string): XmlElement {
     if (tag.uri !== FHIR_NAMESPACE) refuse('an element is outside the FHIR namespace');
     for (const name in tag.attributes) {
       if (!/^(?:value|id|url|xmlns(?::.*)?|.*:schemaLocation)$/.test(name)) refuse('an attribute is not of FHIR');
-      if (name === 'xmlns:value') refuse('an attribute is not of FHIR');
     }
     const start = text.lastIndexOf('<', parser.position - 1);
     open.push({ element: new XmlElement(tag.local, tag.attributes.value?.value, start), tag, children: [] });
