@@ -50,13 +50,17 @@ const dependencies = new Histogram({
   buckets,
 });
 
-/** `started` is a reading of `performance.now()`. Returns the reading at which the stage ended. */
-export function timeStage(stage: string, started: number): number {
-  const now = performance.now();
-  stages.observe({ stage }, (now - started) / 1000);
-  return now;
+/** Each call of the result ends a stage, and starts the next. */
+export function stopwatch(): (stage: string) => void {
+  let started = performance.now();
+  return (stage) => {
+    const now = performance.now();
+    stages.observe({ stage }, (now - started) / 1000);
+    started = now;
+  };
 }
 
+/** `started` is a reading of `performance.now()`. */
 export function timeDependency(dependency: string, outcome: 'ok' | 'failed', started: number): void {
   dependencies.observe({ dependency, outcome }, (performance.now() - started) / 1000);
 }

@@ -59,36 +59,49 @@ export interface GuideInput {
   };
 }
 
-export function guideInput(request: FhirRequest, facts: Facts, capabilityChecked: boolean, mitz: boolean): GuideInput {
+/** Gives the input for one policy's `capability_checked` and one answer of Mitz. All the rest is built once. */
+export function guideInput(
+  request: FhirRequest,
+  facts: Facts,
+): (capabilityChecked: boolean, mitz: boolean) => GuideInput {
   const { method, type, operation, params } = request;
-  const { subject, holder, patient } = facts;
-  return {
-    subject: { type: 'organization', id: `URA|${subject.subject_organization_id ?? ''}`, properties: subject },
-    resource: {
-      type,
-      id: request.id,
-      version_id: request.versionId,
-      consents: facts.grants?.map((scope) => ({ scope })),
-      properties: facts.content,
-    },
+  const { holder, patient } = facts;
+  const subject = {
+    type: 'organization',
+    id: `URA|${facts.subject.subject_organization_id ?? ''}`,
+    properties: facts.subject,
+  };
+  const resource = {
+    type,
+    id: request.id,
+    version_id: request.versionId,
+    consents: facts.grants?.map((scope) => ({ scope })),
+    properties: facts.content,
+  };
+  const http = {
+    protocol: request.protocol,
+    method,
+    path: request.path,
+    query_params: group(request.query),
+    header: Object.fromEntries(Object.entries(request.headers).map(([name, list]) => [capitalise(name), list])),
+    body: request.body?.toString('base64'),
+  };
+  const searchParams = group(params.filter(isSearchParam));
+  const [include, revinclude] = [valuesOf(params, '_include'), valuesOf(params, '_revinclude')];
+  return (capabilityChecked, mitz) => ({
+    subject,
+    resource,
     action: {
       name: request.interaction.replace(/-.*/, ''),
       connection_type_code: 'hl7-fhir-rest',
-      request: {
-        protocol: request.protocol,
-        method,
-        path: request.path,
-        query_params: group(request.query),
-        header: Object.fromEntries(Object.entries(request.headers).map(([name, list]) => [capitalise(name), list])),
-        body: request.body?.toString('base64'),
-      },
+      request: http,
       fhir_rest: {
         capability_checked: capabilityChecked,
         interaction_type: request.interaction,
         operation: operation && type ? `${type}-${operation}` : operation,
-        search_params: group(params.filter(isSearchParam)),
-        include: valuesOf(params, '_include'),
-        revinclude: valuesOf(params, '_revinclude'),
+        search_params: searchParams,
+        include,
+        revinclude,
       },
       properties: { method },
     },
@@ -101,7 +114,7 @@ export function guideInput(request: FhirRequest, facts: Facts, capabilityChecked
       local_consent: facts.localConsent,
       purpose_of_use: 'treatment',
     },
-  };
+  });
 }
 
 function group(params: readonly Param[]): Lists {

@@ -1,0 +1,36 @@
+import { LRUCache } from 'lru-cache';
+
+/** One bound for all holders together: 100,000 patients by id and by BSN. */
+const entries = new LRUCache<string, string>({ maxSize: 220_000, sizeCalculation: () => 1, ttl: 1, ttlResolution: 0 });
+let caches = 0;
+
+/** Remembers what a look-up found, never that it found nothing. Equal look-ups in flight are made once. */
+export class Cache {
+  private readonly prefix = `${caches++} `;
+  private readonly inFlight = new Map<string, Promise<string | undefined>>();
+
+  constructor(private readonly seconds: number) {}
+
+  peek(key: string): string | undefined {
+    return entries.get(this.prefix + key);
+  }
+
+  put(key: string, value: string): void {
+    // Copies, since a slice of an answer would keep all of it in memory.
+    if (this.seconds > 0) entries.set(copy(this.prefix + key), copy(value), { ttl: Math.ceil(this.seconds * 1000) });
+  }
+
+  async get(key: string, find: () => Promise<string | undefined>): Promise<string | undefined> {
+    const known = this.peek(key) ?? this.inFlight.get(key);
+    if (known !== undefined) return known;
+    const finding = find().finally(() => this.inFlight.delete(key));
+    this.inFlight.set(key, finding);
+    const value = await finding;
+    if (value !== undefined) this.put(key, value);
+    return value;
+  }
+}
+
+function copy(text: string): string {
+  return Buffer.from(text).toString();
+}

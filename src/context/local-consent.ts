@@ -1,0 +1,60 @@
+import type { Addresses } from '../fhir/addresses.js';
+import { type AccessQuestion, type Answer, answersByScope } from '../fhir/consent.js';
+import type { Element } from '../fhir/document.js';
+import { ownerOf } from '../fhir/owner.js';
+import type { Types } from '../fhir/owner-table.js';
+import { belongsTo } from '../fhir/patient.js';
+import { Refusal } from '../refusal.js';
+import type { Lookup } from './lookup.js';
+import type { Patient } from './patients.js';
+
+interface Server {
+  readonly lookup: Lookup;
+  readonly types: Types;
+  readonly addresses: Addresses;
+}
+
+/** The holder's own Consents, as they bear on one request. Nothing is kept between requests. */
+export class LocalConsent {
+  private naming: readonly Element[] = [];
+  private ofPatient: Promise<Element[]> | undefined;
+
+  constructor(
+    private readonly server: Server,
+    private readonly question: AccessQuestion,
+  ) {}
+
+  /** The scopes of the grants that name the resource. */
+  async grants(): Promise<string[]> {
+    const { resource } = this.question;
+    if (resource) this.naming = await this.server.lookup.search('Consent', { data: resource, status: 'active' });
+    return this.permitted(this.naming);
+  }
+
+  /** Those grants, less the ones that a deny on the patient's whole record overrides. */
+  async grantsDespite(patient: Patient | undefined): Promise<string[]> {
+    if (this.naming.length === 0) return [];
+    return this.permitted([...this.naming, ...(await this.consentsOf(patient))]);
+  }
+
+  async onRecordOf(patient: Patient | undefined): Promise<Record<string, Answer>> {
+    return answersByScope(await this.consentsOf(patient), { ...this.question, resource: undefined });
+  }
+
+  private permitted(consents: readonly Element[]): string[] {
+    return Object.entries(answersByScope(consents, this.question)).flatMap(([scope, answer]) =>
+      answer === 'permit' ? scope : [],
+    );
+  }
+
+  private async consentsOf(patient: Patient | undefined): Promise<Element[]> {
+    if (!patient?.known) return [];
+    const { lookup, types, addresses } = this.server;
+    this.ofPatient ??= lookup.search('Consent', { patient: `Patient/${patient.id}`, status: 'active' });
+    const consents = await this.ofPatient;
+    if (!consents.every((consent) => belongsTo(ownerOf(consent, { types, addresses }, []), patient))) {
+      throw new Refusal('answer_withheld', { reason: 'the server ignored the patient in a search for Consents' });
+    }
+    return consents;
+  }
+}

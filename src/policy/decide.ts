@@ -1,0 +1,66 @@
+import type { FhirRequest } from '../fhir/request.js';
+import { type Facts, guideInput } from './input.js';
+import type { Policy, Verdict } from './policy.js';
+import { shapeInput } from './shapes.js';
+
+/** A policy's verdict, supposing that Mitz permits or that it does not. */
+export type Judge = (policy: Policy, mitzConsent: boolean) => Verdict;
+
+export interface Decision {
+  readonly allow: boolean;
+  readonly verdicts: readonly (readonly [Policy, Verdict])[];
+}
+
+/** The policies that have a say on a caller: those they are qualified for, and the holder's own requirements. */
+export function policiesFor(policies: readonly Policy[], qualifications: readonly string[]): Policy[] {
+  return policies.filter((policy) => policy.mode === 'require' || policy.appliesTo(qualifications));
+}
+
+/** Evaluates each policy at most once per answer of Mitz, and once in all if it never looks at that answer. */
+export function judgeOf(request: FhirRequest, facts: Facts): Judge {
+  const known = [new Map<Policy, Verdict>(), new Map<Policy, Verdict>()] as const;
+  const inputFor = guideInput(request, facts);
+  return (policy, supposed) => {
+    const consent = supposed && policy.mentions('mitz_consent');
+    const verdicts = known[consent ? 1 : 0];
+    const verdict =
+      verdicts.get(policy) ??
+      policy.evaluate(shapeInput(inputFor(policy.capabilityChecked(request), consent), policy.input));
+    verdicts.set(policy, verdict);
+    return verdict;
+  };
+}
+
+/**
+ * One `allow` policy must allow, and every `require` policy. Mitz records each question about a patient, so
+ * `askMitz` is called only while the outcome still depends on its answer.
+ */
+export async function decide(
+  policies: readonly Policy[],
+  judge: Judge,
+  askMitz: (policy: Policy) => Promise<boolean>,
+): Promise<Decision> {
+  const answers = new Map<Policy, boolean>();
+  const mayAllow = (policy: Policy): boolean => judge(policy, true).allow || judge(policy, false).allow;
+  const isSettled = (policy: Policy): boolean => judge(policy, true).allow === judge(policy, false).allow;
+  const allows = async (policy: Policy): Promise<boolean> => {
+    if (!isSettled(policy)) answers.set(policy, await askMitz(policy));
+    return judge(policy, answers.get(policy) ?? true).allow;
+  };
+  const required = policies.filter(({ mode }) => mode === 'require');
+  const candidates = policies.filter((policy) => policy.mode === 'allow' && mayAllow(policy));
+  const outcome = async (): Promise<boolean> => {
+    if (!required.every(mayAllow)) return false;
+    let allow = candidates.some(isSettled);
+    for (const policy of candidates) allow ||= await allows(policy);
+    for (const policy of required) allow &&= await allows(policy);
+    return allow;
+  };
+  const allow = await outcome();
+  // A policy whose question was never asked is reported without consent.
+  const verdictOf = (policy: Policy): Verdict => judge(policy, answers.get(policy) ?? isSettled(policy));
+  return {
+    allow,
+    verdicts: policies.filter(({ mode }) => mode !== 'shadow').map((policy) => [policy, verdictOf(policy)]),
+  };
+}

@@ -1,0 +1,68 @@
+import type { IncomingMessage } from 'node:http';
+import type { ProcessConfig } from '../config/schema.js';
+import type { Format } from '../fhir/document.js';
+import { askedFormat } from '../fhir/media.js';
+import { malformed } from '../fhir/params.js';
+import type { Message } from '../fhir/parse.js';
+import { type Lease, readBody, TooLarge } from '../net/body.js';
+import { Refusal } from '../refusal.js';
+
+/** Credentials, and what describes the connection or claims to. No policy sees these. */
+const HIDDEN =
+  /^(?:(?:proxy-)?authorization|dpop|cookie|host|connection|keep-alive|upgrade|te|expect|transfer-encoding|content-(?:length|encoding)|forwarded|x-forwarded-.*|x-real-ip)$|token|secret|password|api-?key|cert/;
+
+export function visibleHeaders({ rawHeaders }: IncomingMessage, certificateHeader?: string): Message['headers'] {
+  const headers: Record<string, string[]> = Object.create(null);
+  for (let index = 0; index < rawHeaders.length; index += 2) {
+    const name = (rawHeaders[index] as string).toLowerCase();
+    if (HIDDEN.test(name) || name === certificateHeader) continue;
+    headers[name] ??= [];
+    headers[name].push(rawHeaders[index + 1] as string);
+  }
+  return headers;
+}
+
+/** `target` is the URL below the holder's base. */
+export async function readMessage(
+  incoming: IncomingMessage,
+  target: string,
+  config: ProcessConfig,
+  lease: Lease,
+): Promise<Message> {
+  if (/[^\x21-\x7e]/.test(target)) throw malformed('Percent-encode characters outside ASCII.');
+  const {
+    'content-length': length = '0',
+    'transfer-encoding': chunked,
+    'content-encoding': encoding = 'gzip',
+  } = incoming.headers;
+  // Not even `identity`: under any Content-Encoding, HAPI runs a search without the filters in its body.
+  if (encoding.toLowerCase() !== 'gzip')
+    throw new Refusal('unsupported_media_type', { detail: 'Send gzip, or no Content-Encoding.' });
+  if (chunked && chunked.toLowerCase() !== 'chunked') throw malformed('Transfer-Encoding must be chunked.');
+  const { body_bytes: limit } = config.limits;
+  const body =
+    length === '0' && !chunked
+      ? undefined
+      : await readBody(incoming, limit, lease).catch((error: unknown) => {
+          if (error instanceof Refusal) throw error;
+          if (error instanceof TooLarge) throw new Refusal('too_large', { detail: `limits.body_bytes is ${limit}.` });
+          throw new Refusal('malformed_body', { detail: 'It is cut off, or is not valid gzip.' });
+        });
+  const headers = visibleHeaders(incoming, config.client_certificates?.front_proxy?.header.toLowerCase());
+  return { protocol: `HTTP/${incoming.httpVersion}`, method: incoming.method ?? '', target, headers, body };
+}
+
+/** The format for refusing a request that was not parsed. */
+export function guessFormat(incoming: IncomingMessage): Format {
+  const value = new URLSearchParams(/\?(.*)/.exec(incoming.url ?? '')?.[1]).get('_format');
+  return (
+    askedFormat({ params: value ? [{ name: '_format', value }] : [], headers: visibleHeaders(incoming) }) ?? 'json'
+  );
+}
+
+/** W3C Trace Context. Anything else is dropped, as that standard asks. */
+export function traceparentOf({ headers: { traceparent } }: IncomingMessage): string | undefined {
+  const isValid =
+    typeof traceparent === 'string' && /^00-(?!0{32})[\da-f]{32}-(?!0{16})[\da-f]{16}-[\da-f]{2}$/.test(traceparent);
+  return isValid ? traceparent : undefined;
+}
