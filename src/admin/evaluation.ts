@@ -1,0 +1,107 @@
+import { z } from 'zod';
+import { decide, policiesFor } from '../policy/decide.js';
+import type { GuideInput } from '../policy/input.js';
+import type { Policy, Verdict } from '../policy/policy.js';
+import { shapeInput } from '../policy/shapes.js';
+import type { Holder } from '../proxy/holder.js';
+import { toRefusal } from '../proxy/record.js';
+
+const MAX_EVALUATIONS = 1000;
+
+const properties = z.looseObject({}).optional();
+const evaluationSchema = z.object({
+  subject: z.looseObject({
+    type: z.string(),
+    id: z.string(),
+    properties: z.looseObject({ client_qualifications: z.array(z.string()).optional() }).optional(),
+  }),
+  // AuthZEN requires resource.id, but the guide's example has none.
+  resource: z.looseObject({ type: z.string(), id: z.string().optional(), properties }),
+  action: z.looseObject({ name: z.string(), properties }),
+  context: z.looseObject({ data_holder_organization_id: z.string().optional() }).optional(),
+});
+
+const batchSchema = z.looseObject({
+  evaluations: z.array(z.unknown()).max(MAX_EVALUATIONS).default([]),
+  options: z
+    .object({
+      evaluations_semantic: z.enum(['execute_all', 'deny_on_first_deny', 'permit_on_first_permit']).optional(),
+    })
+    .optional(),
+});
+
+interface Evaluated {
+  readonly decision: boolean;
+  readonly context: object;
+}
+
+export class BadEvaluation extends Error {}
+
+/** The input is taken as given: nothing is looked up, and Mitz is not asked. */
+export async function evaluateOne(holders: readonly Holder[], body: unknown): Promise<Evaluated> {
+  const input = parsed(evaluationSchema, body);
+  const ura = input.context?.data_holder_organization_id?.replace(/^URA\|/, '');
+  const own = holders.filter(({ config }) => config.ura === ura);
+  if (own.length === 0)
+    return {
+      decision: false,
+      context: { reason: 'context.data_holder_organization_id names no data holder that is served here.' },
+    };
+  // One URA may have several endpoints. The policies of each count only together.
+  const decisions = await Promise.all(
+    own.map((holder) => {
+      const verdicts = new Map<Policy, Verdict>();
+      const judge = (policy: Policy): Verdict => {
+        const verdict =
+          verdicts.get(policy) ?? policy.evaluate(shapeInput(input as unknown as GuideInput, policy.input));
+        verdicts.set(policy, verdict);
+        return verdict;
+      };
+      return decide(
+        policiesFor(holder.policies, input.subject.properties?.client_qualifications ?? []),
+        judge,
+        async () => false,
+      );
+    }),
+  );
+  const policies = decisions.flatMap(({ verdicts }) =>
+    verdicts.map(([{ name }, { allow, reasons }]) => ({ name, allow, reasons })),
+  );
+  return { decision: decisions.some(({ allow }) => allow), context: { policies } };
+}
+
+export async function evaluateMany(
+  holders: readonly Holder[],
+  body: unknown,
+): Promise<Evaluated | { evaluations: Evaluated[] }> {
+  const { evaluations: items, options, ...defaults } = parsed(batchSchema, body);
+  if (items.length === 0) return evaluateOne(holders, defaults);
+  const stopAt = { execute_all: undefined, deny_on_first_deny: false, permit_on_first_permit: true }[
+    options?.evaluations_semantic ?? 'execute_all'
+  ];
+  const evaluations: Evaluated[] = [];
+  for (const item of items) {
+    const isObject = typeof item === 'object' && item !== null && !Array.isArray(item);
+    const evaluated = await evaluateOne(holders, isObject ? { ...defaults, ...item } : item).catch(failed);
+    evaluations.push(evaluated);
+    if (evaluated.decision === stopAt) break;
+  }
+  return { evaluations };
+}
+
+function failed(cause: unknown): Evaluated {
+  const error =
+    cause instanceof BadEvaluation
+      ? { status: 400, message: cause.message }
+      : { status: 500, message: toRefusal(cause).message };
+  return { decision: false, context: { error } };
+}
+
+function parsed<T>(schema: z.ZodType<T>, body: unknown): T {
+  const { data, error } = schema.safeParse(body);
+  if (error)
+    throw new BadEvaluation(
+      error.issues.map(({ path, message }) => `${path.join('.') || 'body'}: ${message}`).join('; '),
+    );
+  return data as T;
+}

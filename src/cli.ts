@@ -1,0 +1,86 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { Command, CommanderError, Option } from 'commander';
+import { messageOf } from './refusal.js';
+
+// Each command is loaded when it is run, so that `serve` never holds the sandbox.
+
+const { version } = JSON.parse(readFileSync(new URL('../package.json', import.meta.url), 'utf8')) as {
+  version: string;
+};
+const program = new Command('fhir-pep')
+  .description('Policy enforcement point for FHIR servers')
+  .version(version)
+  .exitOverride();
+
+function configured(parent: Command, name: string, description: string): Command {
+  return parent.command(name).description(description).option('-c, --config <file>', 'the process file', 'pep.yaml');
+}
+
+function exitWith(code: number): void {
+  process.exitCode = code;
+}
+
+configured(program, 'serve', 'run the proxy; SIGHUP reloads, SIGTERM drains').action(async (options) =>
+  (await import('./commands/serve.js')).serve(options),
+);
+
+configured(program, 'check', 'validate the configuration and the policies')
+  .option('--connect', 'also try each dependency, without asking about a patient')
+  .action(async (options) => exitWith(await (await import('./commands/check.js')).check(options)));
+
+configured(program, 'explain', 'show the policy input, the decision and why; exit 0 allow, 1 deny, 2 error')
+  .argument('[method]', 'such as GET')
+  .argument('[url]', 'the public URL, or the part below the base')
+  .option('--claims <file>', "the token's claims, as JSON")
+  .addOption(new Option('--mitz <answer>', 'what Mitz would answer (default: permit)').choices(['permit', 'deny']))
+  .option('--body <file>', 'the body of a write or of a search by POST')
+  .option('--request-id <id>', 'explain a request in the access log instead')
+  .option('--json', 'print only the input, for `opa eval --stdin-input`')
+  .action(async (method, url, options) =>
+    exitWith(await (await import('./commands/explain.js')).explain(method, url, options)),
+  );
+
+const audit = program.command('audit').description('check or export the access log');
+
+configured(audit, 'verify', "check the log's chains")
+  .option('--head <chain:seq:hash...>', 'a head that was anchored elsewhere, and must be in the log')
+  .action(async (options) => exitWith(await (await import('./commands/audit.js')).verify(options)));
+
+configured(audit, 'export', "print one patient's access overview")
+  .requiredOption('--bsn <number>', 'the patient')
+  .addOption(new Option('--format <format>').choices(['ndjson', 'csv', 'html', 'fhir']).default('ndjson'))
+  .option('--from <date>', 'the first day, as 2026-01-31')
+  .option('--to <date>', 'the last day')
+  .option('--holder <ura>', 'one data holder only')
+  .addOption(new Option('--language <language>').choices(['nl', 'en']).default('nl'))
+  .action(async (options) => exitWith(await (await import('./commands/audit.js')).exportAccesses(options)));
+
+program
+  .command('init')
+  .description('write a commented starting configuration')
+  .argument('[directory]', 'where to write it', '.')
+  .action(async (directory) => (await import('./commands/init.js')).init({ directory }));
+
+program
+  .command('demo')
+  .description('try the proxy on loopback, with stand-ins and fictional patients')
+  .option('--port <port>', 'default: 8080, or a free one')
+  .action(async (options) => (await import('./commands/demo.js')).demo(options));
+
+program
+  .command('sandbox')
+  .description('serve the stand-ins for an issuer and Mitz, for docker-compose')
+  .requiredOption('--listen <host:port>')
+  .requiredOption('--url <url>', 'where the proxy reaches them')
+  .option('--seed <url>', 'an empty FHIR server to fill with the fictional patients')
+  .action(async (options) => (await import('./commands/sandbox.js')).sandbox(options));
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (!(error instanceof CommanderError)) console.error(messageOf(error));
+  const isHelp = error instanceof CommanderError && error.exitCode === 0;
+  // For `explain`, 1 means a deny.
+  exitWith(isHelp ? 0 : process.argv[2] === 'explain' ? 2 : 1);
+}

@@ -1,0 +1,84 @@
+import type { Store } from '../context/store.js';
+import { openStore } from '../context/stores.js';
+import { valueAt } from '../fhir/document.js';
+import { MEDIA_TYPE, readContentType } from '../fhir/media.js';
+import { readDocument } from '../fhir/read.js';
+import type { Endpoint } from '../net/endpoint.js';
+import type { Probe } from '../net/probe.js';
+import { messageOf, Refusal } from '../refusal.js';
+import { createRuntime, type Loaded, loadAll } from '../runtime.js';
+
+const VERSION_PREFIX = { R4: '4.0', STU3: '3.0' } as const;
+
+export async function check({ config, connect }: { config: string; connect?: boolean }): Promise<number> {
+  const loaded = await loadAll(config);
+  for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
+  loaded.holders.forEach(({ config: holder }, index) => {
+    console.log(
+      `${holder.public_url} (URA ${holder.ura}): ${loaded.policies[index]?.map(({ name }) => name).join(', ')}`,
+    );
+  });
+  console.log('The configuration and the policies are valid.');
+  return connect ? tryDependencies(loaded) : 0;
+}
+
+async function tryDependencies(loaded: Loaded): Promise<number> {
+  const store = await openStore(loaded.process.redis);
+  let failures = 0;
+  const run = async (owner: string, probes: readonly Probe[]): Promise<void> => {
+    const problems = await Promise.all(probes.map((probe) => probe.run().then(() => undefined, messageOf)));
+    failures += problems.filter(Boolean).length;
+    probes.forEach(({ name }, index) => {
+      console.log(problems[index] ? `FAILED  ${owner} ${name}: ${problems[index]}` : `ok      ${owner} ${name}`);
+    });
+  };
+  if (loaded.process.redis) await run('process', [redisProbe(store)]);
+  for (const { config, upstream, authenticator, mitz, directory } of createRuntime(loaded, store).holders.all) {
+    const directoryProbe = directory ? [metadataProbe(directory.endpoint)] : [];
+    await run(config.ura, [
+      metadataProbe(upstream, config.fhir.version),
+      ...authenticator.probes(),
+      ...(mitz?.probes() ?? []),
+      ...directoryProbe,
+    ]);
+  }
+  await store.close();
+  return failures > 0 ? 1 : 0;
+}
+
+function redisProbe(store: Store): Probe {
+  const explain = (error: unknown): never => {
+    throw new Error(`${(error instanceof Refusal && error.notes.reason) || messageOf(error)}. Check redis.url.`);
+  };
+  return { name: 'redis', run: () => store.ping().catch(explain) };
+}
+
+function metadataProbe(server: Endpoint, version?: keyof typeof VERSION_PREFIX): Probe {
+  const { name, settings } = server;
+  const run = async (): Promise<void> => {
+    const call = {
+      method: 'GET',
+      path: '/metadata',
+      headers: { accept: MEDIA_TYPE.json },
+      maxBytes: 2 ** 25,
+      repeatable: true,
+    };
+    const { status, headers, body } = await server.send(call).catch((error: unknown) => {
+      throw new Error(`${messageOf(error)}. Check ${name}.url and ${name}.tls, and that the server runs.`);
+    });
+    if (status === 401 || status === 403)
+      throw new Error(`status ${status}. Put the server's credentials in ${name}.headers.`);
+    const { format } = readContentType(headers['content-type']);
+    const statement = status === 200 && format ? readDocument(body, format).root : undefined;
+    if (statement?.resourceType !== 'CapabilityStatement') {
+      throw new Error(
+        `/metadata gave status ${status} and no CapabilityStatement. ${name}.url must be the FHIR base, such as …/fhir.`,
+      );
+    }
+    const actual = valueAt(statement, 'fhirVersion');
+    if (version && actual && !actual.startsWith(VERSION_PREFIX[version])) {
+      throw new Error(`the server has FHIR ${actual}, but fhir.version is ${version}.`);
+    }
+  };
+  return { name: `${name} ${settings.url}`, run };
+}

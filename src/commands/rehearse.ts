@@ -1,0 +1,119 @@
+import type { Access } from '../audit/event.js';
+import type { Patient } from '../context/patients.js';
+import { type Message, parseRequest } from '../fhir/parse.js';
+import type { PatientKey } from '../fhir/patient.js';
+import type { FhirRequest } from '../fhir/request.js';
+import type { Caller } from '../policy/caller.js';
+import { guideInput } from '../policy/input.js';
+import type { Policy } from '../policy/policy.js';
+import { ANY_PATIENT } from '../policy/screen.js';
+import { shapeInput } from '../policy/shapes.js';
+import { authorize } from '../proxy/authorize.js';
+import type { Holder } from '../proxy/holder.js';
+import type { Runtime } from '../proxy/pipeline.js';
+import { describe, refusalAnswer, toRefusal } from '../proxy/record.js';
+import { Refusal } from '../refusal.js';
+
+export interface Scene {
+  readonly holder: Holder;
+  readonly caller: Caller;
+  readonly message: Message;
+  readonly mitzPermits: boolean;
+  /** The audit record, when a past request is explained. */
+  readonly recorded?: Access;
+}
+
+export interface Rehearsal {
+  readonly access: Access;
+  /** Of the policy that allowed, or else of the first that had a say, in that policy's shape. */
+  readonly input: object;
+  readonly notes: readonly string[];
+  readonly remedies: readonly string[];
+}
+
+/** Runs the proxy's own authorisation with a given answer of Mitz. It only reads, and forwards nothing. */
+export async function rehearse({ config, pageLinks }: Runtime, scene: Scene): Promise<Rehearsal> {
+  const { caller, message, mitzPermits } = scene;
+  const request = parseRequest(message, scene.holder.config.fhir.version, config.limits);
+  if (request.interaction === 'batch' || request.interaction === 'transaction') {
+    throw new Error('Each entry of a batch or transaction is decided as a lone request. Explain it as that.');
+  }
+  const notes = new Set<string>();
+  const inputs = new Map<object, object>();
+  const watched = (policy: Policy): Policy => ({
+    ...policy,
+    evaluate: (input) => {
+      const verdict = policy.evaluate(input);
+      // An object of its own, so that the record's reasons lead back to this input.
+      const reasons = [...verdict.reasons];
+      inputs.set(reasons, input);
+      return { allow: verdict.allow, reasons };
+    },
+  });
+  const holder: Holder = {
+    ...scene.holder,
+    policies: scene.holder.policies.map(watched),
+    patients: { peek: () => undefined, find: (key) => findPatient(scene, key, notes) },
+    mitz: { ask: async () => ({ permit: mitzPermits, cached: false }), probes: () => [] },
+  };
+  const access: Access = { request: describe(message, { request }), decision: 'allow' };
+  const visit = {
+    holder,
+    caller,
+    limits: config.limits,
+    pageLinks,
+    lease: undefined,
+    tracing: {},
+    questions: new Map(),
+  };
+  let refusal: Refusal | undefined;
+  try {
+    if (request.interaction !== 'capabilities') await authorize(visit, { request }, access);
+  } catch (error) {
+    refusal = toRefusal(error);
+    if (refusal.status >= 500) throw new Error(`${refusal.message} ${refusal.notes.reason ?? ''}`);
+    refusalAnswer(refusal, 'json', '', access);
+  }
+  const deciding = access.policies?.find(({ allow, mode }) => allow && mode === 'allow') ?? access.policies?.[0];
+  const input = (deciding && inputs.get(deciding.reasons)) ?? unjudgedInput(scene, request, access);
+  if (JSON.stringify(input).match(new RegExp(`"(?:${ANY_PATIENT.id}|${ANY_PATIENT.bsn})"`))) {
+    notes.add(`${ANY_PATIENT.id} and ${ANY_PATIENT.bsn} stand for an id and a BSN that were not looked up.`);
+  }
+  return { access, input, notes: [...notes], remedies: refusal ? remediesFor(refusal, holder, access) : [] };
+}
+
+async function findPatient({ holder, recorded }: Scene, key: PatientKey, notes: Set<string>): Promise<Patient> {
+  if (recorded?.patient?.id && recorded.patient.bsn) return { ...recorded.patient, known: true };
+  return holder.patients.find(key).catch((error: unknown) => {
+    if (!(error instanceof Refusal) || error.code !== 'lookup_unavailable') throw error;
+    notes.add(`The patient could not be looked up (${error.notes.reason}), and is taken to be known here.`);
+    return { id: key.id ?? ANY_PATIENT.id, bsn: key.bsn ?? ANY_PATIENT.bsn, known: true };
+  });
+}
+
+/** What the first policy would have been given, had the request got that far. */
+function unjudgedInput({ holder, caller, mitzPermits }: Scene, request: FhirRequest, { patient }: Access): object {
+  const qualifications = caller.properties.client_qualifications;
+  const policy = holder.policies.find((candidate) => candidate.appliesTo(qualifications));
+  const inputFor = guideInput(request, { holder: holder.config, subject: caller.properties, patient });
+  return shapeInput(inputFor(policy?.capabilityChecked(request) ?? false, mitzPermits), policy?.input ?? 'gf');
+}
+
+function remediesFor({ code, notes }: Refusal, holder: Holder, { policies = [], mitz = [] }: Access): string[] {
+  if (code === 'not_qualified') {
+    const names = holder.policies.flatMap(({ name, mode }) => (mode === 'allow' ? name : []));
+    return [`the token needs one of the scopes ${names.join(', ')}.`];
+  }
+  if (code === 'parameter_not_permitted') return [`${notes.detail} Or list it in the policy's permit_params.`];
+  if (code === 'claim_missing') return [`the token needs more claims. ${notes.detail}`];
+  if (code !== 'not_allowed') return [notes.detail ?? notes.reason ?? code];
+  const remedies = [
+    ...mitz.flatMap(({ permit, category }) => (permit ? [] : `the patient must give consent in Mitz for ${category}.`)),
+    ...policies.flatMap(({ name, mode, allow, reasons }) =>
+      allow || mode === 'shadow'
+        ? []
+        : `${name} must allow it${reasons.length > 0 ? `, which takes mending ${reasons.join(', ')}` : ''}.`,
+    ),
+  ];
+  return remedies.length > 0 ? remedies : [`this must be mended at the FHIR server: ${notes.reason}.`];
+}

@@ -1,0 +1,145 @@
+import { X509Certificate } from 'node:crypto';
+import { once } from 'node:events';
+import type http from 'node:http';
+import https from 'node:https';
+import type { AddressInfo } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
+import { createAdminServer } from './admin/server.js';
+import type { SystemEvent } from './audit/event.js';
+import { AuditLog } from './audit/log.js';
+import { listenerTls } from './auth/listener-tls.js';
+import type { ProcessConfig } from './config/schema.js';
+import { openStore } from './context/stores.js';
+import { log } from './log.js';
+import { certificateExpiry, reloads } from './metrics.js';
+import { Handler } from './proxy/handler.js';
+import { createProxyServer } from './proxy/server.js';
+import { messageOf } from './refusal.js';
+import { createRuntime, type Loaded, loadAll } from './runtime.js';
+
+export interface Service {
+  readonly url: string;
+  readonly adminUrl?: string | undefined;
+  /** Takes over the files as they are now, whole or not at all. Resolves with whether it did. */
+  reload(): Promise<boolean>;
+  /** Lets the requests under way finish, then closes everything. */
+  stop(): Promise<void>;
+}
+
+/** Under the 30 s that Kubernetes waits by default. */
+const DRAIN_MS = 25_000;
+
+export async function startService(file: string): Promise<Service> {
+  const loaded = await loadAll(file);
+  const first = loaded.process;
+  const audit = await AuditLog.open(first.audit);
+  const store = await openStore(first.redis);
+  const handler = new Handler(createRuntime(loaded, store), audit);
+  const server = createProxyServer(handler);
+  const admin = first.admin && createAdminServer(handler);
+  const close = async (): Promise<void> => {
+    for (const listener of [server, admin]) listener?.close().closeAllConnections();
+    await Promise.all([audit.close(), store.close()]);
+  };
+
+  const reload = async (): Promise<boolean> => {
+    try {
+      const next = await loadAll(file);
+      checkReloadable(first, next.process);
+      const runtime = createRuntime(next, store);
+      const tls = listenerTls(next.process);
+      await audit.record(configurationEvent('reload', next));
+      if (tls && server instanceof https.Server) server.setSecureContext(tls);
+      handler.runtime = runtime;
+      announce(next, 'reloaded');
+      reloads.inc({ outcome: 'ok' });
+      return true;
+    } catch (error) {
+      log.error({ cause: messageOf(error) }, 'not reloaded: the running configuration stays');
+      reloads.inc({ outcome: 'failed' });
+      await audit.record({ event: 'reload_failed', cause: messageOf(error) }).catch(() => undefined);
+      return false;
+    }
+  };
+  const drain = async (): Promise<void> => {
+    handler.draining = true;
+    server.close();
+    const deadline = Date.now() + DRAIN_MS;
+    while (handler.load.requests > 0 && Date.now() < deadline) await sleep(10);
+    await audit.record({ event: 'stop' }).catch(() => undefined);
+    await close();
+  };
+
+  try {
+    await audit.record(configurationEvent('start', loaded));
+    const url = await listen(server, first.listen);
+    const adminUrl = admin && first.admin && (await listen(admin, first.admin.listen));
+    announce(loaded, 'listening', { url, admin: adminUrl });
+    // One at a time, so that an earlier reload cannot overtake a later one.
+    let reloading = Promise.resolve(true);
+    let stopping: Promise<void> | undefined;
+    return {
+      url,
+      adminUrl,
+      reload: () => {
+        reloading = reloading.then(reload);
+        return reloading;
+      },
+      stop: () => {
+        stopping ??= drain();
+        return stopping;
+      },
+    };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}
+
+async function listen(server: http.Server, { host, port }: ProcessConfig['listen']): Promise<string> {
+  await once(server.listen(port, host), 'listening');
+  server.on('error', (error) => log.error({ cause: error.message }, 'a listener failed'));
+  const scheme = server instanceof https.Server ? 'https' : 'http';
+  return `${scheme}://${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
+}
+
+/** Sockets, the chain and the store are opened once. */
+function checkReloadable(running: ProcessConfig, next: ProcessConfig): void {
+  const fixed = (config: ProcessConfig): Record<string, unknown> => ({
+    listen: config.listen,
+    'admin.listen': config.admin?.listen,
+    audit: config.audit,
+    redis: config.redis,
+    'whether tls is on': config.tls !== undefined,
+    'whether client_certificates is on': config.client_certificates !== undefined,
+    'limits.header_bytes': config.limits.header_bytes,
+    'limits.request_seconds': config.limits.request_seconds,
+  });
+  const changed = Object.entries(fixed(next)).filter(([key, value]) => !isDeepStrictEqual(value, fixed(running)[key]));
+  if (changed.length > 0) throw new Error(`A change of ${changed.map(([key]) => key).join(', ')} needs a restart.`);
+}
+
+function configurationEvent(event: 'start' | 'reload', { hash, holders, policies }: Loaded): SystemEvent {
+  const described = holders.map(({ config: { ura, public_url } }, index) => ({
+    ura,
+    public_url,
+    policies: policies[index]?.map(({ name, mode, hash }) => ({ name, mode, hash })),
+  }));
+  return { event, configuration: hash, holders: described };
+}
+
+function announce({ process: config, holders, warnings }: Loaded, message: string, detail: object = {}): void {
+  for (const warning of warnings) log.warn(warning);
+  certificateExpiry.reset();
+  const publish = (holder: string, use: string, pem: string | undefined): void => {
+    if (pem) certificateExpiry.set({ holder, use }, Date.parse(new X509Certificate(pem).validTo) / 1000);
+  };
+  publish('', 'listener', config.tls?.cert);
+  publish('', 'redis', config.redis?.tls?.cert);
+  for (const { config: holder } of holders) {
+    for (const use of ['fhir', 'mitz', 'directory'] as const) publish(holder.ura, use, holder[use]?.tls?.cert);
+    for (const { issuer, tls } of holder.issuers) publish(holder.ura, issuer, tls?.cert);
+  }
+  log.info({ ...detail, holders: holders.length }, message);
+}

@@ -1,0 +1,102 @@
+import assert from 'node:assert/strict';
+import { join } from 'node:path';
+import { after, beforeEach, test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { runCli, serveCli } from './support/cli.js';
+import { fixturePolicy, PUBLIC_URL, preparePep, startPep } from './support/pep.js';
+import { A, B, findDirectives, findPatient } from './support/records.js';
+
+const pep = await startPep();
+pep.write('claims.json', JSON.stringify(pep.claims()));
+after(pep.stop);
+beforeEach(pep.reset);
+
+const explain = (...args) => runCli('explain', '--config', pep.config, ...args);
+const claims = ['--claims', join(pep.folder, 'claims.json')];
+
+test('explain shows input, verdict and remedy, and neither asks Mitz nor forwards', async () => {
+  const allowed = await explain(...claims, '--json', 'GET', PUBLIC_URL + findDirectives(B.id));
+  const { patient_bsn, mitz_consent } = JSON.parse(allowed.stdout).context;
+  assert.deepEqual([allowed.status, patient_bsn, mitz_consent], [0, B.bsn, true]);
+  const denied = await explain(...claims, '--mitz', 'deny', 'GET', findDirectives(B.id).slice(1));
+  assert.equal(denied.status, 1);
+  assert.match(
+    denied.stdout,
+    /"mitz_consent": false.*Policy pzp_gf .*: denies.*To be allowed: the patient must give consent in Mitz for GGC002/s,
+  );
+  const widened = await explain(...claims, 'GET', `${findPatient(A.bsn)}&_revinclude=*`);
+  assert.deepEqual([widened.status, /permit_params/.test(widened.stdout)], [1, true]);
+  assert.deepEqual([pep.mitz.questions, pep.fhir.forwarded()], [[], []]);
+});
+
+test('explain works without the FHIR server, and says so; its errors exit with 2', async () => {
+  pep.fhir.respond = () => ({ status: 500 });
+  const { status, stderr } = await explain(...claims, 'GET', findPatient(A.bsn));
+  assert.deepEqual([status, /could not be looked up/.test(stderr)], [0, true]);
+  assert.equal((await explain('--claims', 'absent.json', 'GET', '/Patient')).status, 2);
+  assert.equal((await explain('--mitz', 'maybe')).status, 2);
+});
+
+test('explain finds a request in the log by its id', async () => {
+  const { headers } = await pep.get(findDirectives(B.id));
+  const { status, stdout } = await explain('--request-id', headers['x-request-id']);
+  assert.equal(status, 1);
+  assert.match(stdout, /Recorded at .*Mitz \(GGC002, TREAT\): deny.*With today's configuration.*"patient_id": "B"/s);
+});
+
+test('check --connect tries each dependency, asks about no patient, and says what to mend', async (t) => {
+  const good = await runCli('check', '--connect', '--config', pep.config);
+  assert.deepEqual([good.status, good.stdout.match(/^ok /gm).length], [0, 3]);
+  assert.deepEqual([pep.fhir.requests.map(({ url }) => url), pep.mitz.questions], [['/metadata'], []]);
+  const wrong = await preparePep({ holder: { fhir: { version: 'STU3' } } });
+  t.after(wrong.stop);
+  wrong.mitz.stop();
+  assert.equal((await runCli('check', '--config', wrong.config)).status, 0);
+  const { status, stdout } = await runCli('check', '--connect', '--config', wrong.config);
+  assert.equal(status, 1);
+  assert.match(stdout, /FAILED.*fhir\.version is STU3.*FAILED.*mitz/is);
+});
+
+test('SIGHUP reloads whole or not at all and drops no request; SIGTERM drains', async (t) => {
+  const own = await preparePep();
+  const server = await serveCli(own.config);
+  t.after(() => server.stop('SIGKILL').then(own.stop));
+  const headers = { authorization: `Bearer ${await own.token()}` };
+  const statusOf = (path) =>
+    fetch(`${server.url}/fhir${path}`, { headers }).then((response) =>
+      response.arrayBuffer().then(() => response.status),
+    );
+  const reload = (message) => {
+    const done = server.logged(message);
+    server.child.kill('SIGHUP');
+    return done;
+  };
+
+  let loading = true;
+  const statuses = new Set();
+  const clients = Array.from({ length: 8 }, async () => {
+    while (loading) statuses.add(await statusOf(findDirectives(A.id)));
+  });
+  for (let round = 0; round < 5; round++) await reload('reloaded');
+  own.writeHolder({ policies: [fixturePolicy('allow_all')], mitzz: 1 });
+  assert.match((await reload('not reloaded')).cause, /holder\.yaml.*mitzz/);
+  assert.equal(await statusOf('/Patient/B'), 403);
+  own.writeHolder({ policies: [fixturePolicy('allow_all')] });
+  await reload('reloaded');
+  assert.equal(await statusOf('/Patient/B'), 200);
+  loading = false;
+  await Promise.all(clients);
+  assert.deepEqual([...statuses], [200]);
+  assert.deepEqual([own.records('reload').length, own.records('reload_failed').length], [6, 1]);
+
+  let stopped;
+  own.fhir.respond = async () => {
+    stopped ??= server.stop();
+    await sleep(200);
+  };
+  assert.equal(await statusOf('/Patient/A'), 200);
+  assert.equal(await stopped, 0);
+  assert.equal((await runCli('audit', 'verify', '--config', own.config)).status, 0);
+  for (const line of server.lines)
+    assert.doesNotMatch(JSON.stringify(JSON.parse(line)), new RegExp(`${A.bsn}|${headers.authorization.slice(-20)}`));
+});
