@@ -2,8 +2,11 @@ import assert from 'node:assert/strict';
 import { X509Certificate } from 'node:crypto';
 import { Agent } from 'node:https';
 import { type TestContext, test } from 'node:test';
+import supertest from 'supertest';
 import { assertAccepted, assertRefused, bearer, newKey, startJwtGate, stopClock } from './support/auth.js';
 import { Authority, type Issued } from './support/certificates.js';
+import * as proxy from './support/pep.js';
+import { A } from './support/records.js';
 
 const root = new Authority('Root');
 const issuing = new Authority('Issuing', root);
@@ -168,4 +171,26 @@ test("a front proxy's own certificate is not the caller's", async (t) => {
     front_proxy: { addresses: ['127.0.0.1'], header: HEADER },
   });
   assertRefused(await present(client), 'certificate_invalid', /none was presented/);
+});
+
+test('through the proxy, a revoked or missing certificate reaches no FHIR server', async (t) => {
+  const { tls, client_certificates: trusted } = configOf();
+  const pep = await proxy.startPep({
+    process: {
+      tls: { cert: 'server.pem', key: 'server.key' },
+      client_certificates: { ca: 'ca.pem', crls: ['crls.pem'], required: true },
+    },
+    files: { 'server.pem': tls.cert, 'server.key': tls.key, 'ca.pem': trusted.ca, 'crls.pem': trusted.crls[0] },
+  });
+  t.after(pep.stop);
+  const headers = bearer(await pep.token());
+  const search = (issued?: Issued) => {
+    const request = supertest(pep.url).get(`/fhir/Patient?identifier=http://fhir.nl/fhir/NamingSystem/bsn|${A.bsn}`);
+    if (issued) request.cert(issued.cert + issuing.cert).key(issued.key);
+    return request.ca(root.cert).set(headers);
+  };
+  await search(revoked).expect(401, /certificate_invalid/);
+  await search().expect(401, /certificate_invalid/);
+  assert.deepEqual(pep.fhir.requests, []);
+  await search(client).expect(200);
 });

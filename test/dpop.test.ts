@@ -14,6 +14,8 @@ import {
   startJwtGate,
   stopClock,
 } from './support/auth.js';
+import * as proxy from './support/pep.js';
+import { A } from './support/records.js';
 
 async function startBound(t: TestContext, issuer = {}) {
   const gate = await startJwtGate(t, issuer);
@@ -141,4 +143,19 @@ test('counters and values in memory expire, and old values make room', async (t)
   const large = 'x'.repeat(50_000);
   for (let i = 0; i < 1000; i++) await store.put(`${i}`, large, 60);
   assert.deepEqual([await store.get('0'), await store.get('999')], [undefined, large]);
+});
+
+test('through the proxy, a proof is for the public URL, and a replay reaches no FHIR server', async (t) => {
+  const pep = await proxy.startPep();
+  t.after(pep.stop);
+  const client = await newKey();
+  const token = await pep.token({ cnf: { jkt: client.jkt } });
+  const path = `/Patient?identifier=http://fhir.nl/fhir/NamingSystem/bsn|${A.bsn}`;
+  const search = (dpop: string) => pep.get(path, { token: null, headers: { authorization: `DPoP ${token}`, dpop } });
+  const proof = await client.proof(token, { htu: proxy.PUBLIC_URL + path });
+  assert.equal((await search(proof)).status, 200);
+  pep.reset();
+  proxy.assertRefused(await search(proof), 401, 'proof_invalid');
+  proxy.assertRefused(await search(await client.proof(token, { htu: `${pep.url}/fhir${path}` })), 401, 'proof_invalid');
+  assert.deepEqual(pep.fhir.requests, []);
 });

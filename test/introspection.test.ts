@@ -13,6 +13,8 @@ import {
   startGate,
   stopClock,
 } from './support/auth.js';
+import * as proxy from './support/pep.js';
+import { A } from './support/records.js';
 
 /** An endpoint that knows the given tokens. */
 function startKnowing(t: TestContext, tokens: Record<string, object>) {
@@ -145,4 +147,23 @@ test("one issuer's outage does not stop another's tokens", async (t) => {
   const { ask } = await startGate(t, [{ issuer: 'down', introspection_url: down.url }, { introspection_url: up.url }]);
   assertAccepted(await ask(bearer('token')));
   assertRefused(await ask(bearer('unknown')), 'issuer_unavailable', /introspection for down/);
+});
+
+test("through the proxy, an inactive token, another tenant's and an outage reach no FHIR server", async (t) => {
+  const pep = await proxy.startPep({
+    holder: ({ issuer }) => ({ issuers: [{ issuer: ISSUER, introspection_url: `${issuer.url}/introspect` }] }),
+  });
+  t.after(pep.stop);
+  const search = (token: string) =>
+    pep.get(`/Patient?identifier=http://fhir.nl/fhir/NamingSystem/bsn|${A.bsn}`, { token });
+  const good = pep.issuer.opaque(pep.claims());
+  proxy.assertRefused(await search('inactive'), 401, 'token_invalid');
+  proxy.assertRefused(await search(pep.issuer.opaque(pep.claims({ iss: 'tenant' }))), 401, 'token_invalid');
+  pep.issuer.respond = (_, response) => response.writeHead(500).end();
+  const outage = await search(good);
+  proxy.assertRefused(outage, 503, 'issuer_unavailable');
+  assert.ok(outage.headers['retry-after']);
+  assert.deepEqual(pep.fhir.requests, []);
+  pep.reset();
+  assert.equal((await search(good)).status, 200);
 });

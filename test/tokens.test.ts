@@ -16,6 +16,8 @@ import {
   startJwtGate,
   stopClock,
 } from './support/auth.js';
+import * as proxy from './support/pep.js';
+import { A } from './support/records.js';
 
 const SYSTEMS = 'http://fhir.nl/fhir/NamingSystem';
 const callerOf = (claims: Record<string, unknown>, mapping = {}) =>
@@ -239,4 +241,24 @@ test('the identity survives a refresh, and differs for another caller', () => {
   assert.notEqual(callerFromClaims(claims, { issuer: 'other', claims: {} }).identity, identity);
   for (const name of Object.keys(claims))
     assert.notEqual(callerOf({ ...claims, [name]: '999911120' }).identity, identity);
+});
+
+test('through the proxy, a refused token reaches neither Mitz nor the FHIR server', async (t) => {
+  const pep = await proxy.startPep();
+  t.after(pep.stop);
+  const search = `/Patient?identifier=${SYSTEMS}/bsn|${A.bsn}`;
+  const cases: [string | null, number, string][] = [
+    [null, 401, 'token_missing'],
+    [await pep.token({ exp: now() - 1 }), 401, 'token_invalid'],
+    [await pep.token({ patient_bsn: 'unknown' }), 401, 'token_invalid'],
+    [await pep.token({ cnf: { jkt: 'key' } }), 401, 'proof_invalid'],
+    [await pep.token({ delegation_role_code: '01.015' }), 403, 'claim_missing'],
+  ];
+  for (const [token, status, code] of cases) {
+    const response = await pep.get(search, { token });
+    proxy.assertRefused(response, status, code);
+    assert.equal('www-authenticate' in response.headers, status === 401);
+  }
+  assert.deepEqual([pep.fhir.requests, pep.mitz.questions], [[], []]);
+  assert.equal((await pep.get(search)).status, 200);
 });
