@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { messageOf, Refusal } from '../refusal.js';
-import { BUILTINS } from './builtins/index.js';
+import { hasBuiltin } from './builtins/index.js';
 import { type Instance, instantiate } from './instance.js';
 import type { Verdict } from './policy.js';
 
@@ -45,7 +45,7 @@ export class WasmPolicy {
       .digest('hex');
     this.kept = instantiate(module, compiled, WORKING_BYTES);
 
-    const missing = this.kept.builtins.filter((builtin) => !BUILTINS.has(builtin)).sort();
+    const missing = this.kept.builtins.filter((builtin) => !hasBuiltin(builtin)).sort();
     if (missing.length > 0) throw new Error(`it calls built-ins that fhir-pep cannot run: ${missing.join(', ')}`);
 
     const path = name.replaceAll('.', '/');
@@ -65,7 +65,7 @@ export class WasmPolicy {
 
   evaluate(input: object): Verdict {
     try {
-      const json = encoder.encode(JSON.stringify(input)).buffer as ArrayBuffer;
+      const json = toJson(input);
       const instance = this.take(json.byteLength);
       const startedAt = Date.now();
       const rule = (name: 'allow' | 'reasons'): unknown => {
@@ -90,6 +90,14 @@ export class WasmPolicy {
     this.kept = undefined;
     return instance;
   }
+}
+
+/** OPA reads half a surrogate pair as U+FFFD, but its Wasm aborts on one. */
+function toJson(input: object): ArrayBuffer {
+  const mend = (escaped: string): string => (escaped.length > 2 ? '\uFFFD' : escaped);
+  const text = JSON.stringify(input);
+  return encoder.encode(text.includes('\\ud') ? text.replace(/\\(?:ud[\da-f]{3}|.)/g, mend) : text)
+    .buffer as ArrayBuffer;
 }
 
 /** The decision is `allow` alone: a `reasons` rule that fails does not turn a deny into an outage. */
