@@ -16,7 +16,7 @@ services:
     # The access log's chain is named after the host, and should outlive the container.
     hostname: pep
     restart: unless-stopped
-    stop_grace_period: 70s
+    stop_grace_period: 30s
     ports: ["127.0.0.1:8080:8080"]
     volumes:
       - ./config:/etc/fhir-pep:ro

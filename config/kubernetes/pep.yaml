@@ -1,7 +1,7 @@
 listen: 0.0.0.0:8080
 admin:
   listen: 0.0.0.0:9090 # for the kubelet's probes and Prometheus
-  secret: ${ADMIN_SECRET}
+  # With no secret here, AuthZEN is refused.
 audit:
   directory: /var/lib/fhir-pep/audit
 redis:

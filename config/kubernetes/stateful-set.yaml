@@ -14,7 +14,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 75
+      terminationGracePeriodSeconds: 35
       securityContext:
         runAsNonRoot: true
         runAsUser: 1000
@@ -42,9 +42,6 @@ spec:
             - name: PAGE_LINK_KEY
               valueFrom:
                 secretKeyRef: { name: fhir-pep, key: page-link-key }
-            - name: ADMIN_SECRET
-              valueFrom:
-                secretKeyRef: { name: fhir-pep, key: admin-secret }
           startupProbe:
             httpGet: { path: /healthz, port: admin }
             periodSeconds: 1
