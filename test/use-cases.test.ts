@@ -1,0 +1,260 @@
+// The shipped policies through the proxy: Rego, manifest and CapabilityStatement together.
+
+import assert from 'node:assert/strict';
+import { after, beforeEach, test } from 'node:test';
+import { shippedPolicies } from '../src/config/shipped.js';
+import { DOCTOR } from '../src/sandbox/issuer.js';
+import { assertRefused, HOLDER_URA, startPep } from './support/pep.js';
+import { A, B, BSN, RECORDS, URA } from './support/records.js';
+
+const SCT = 'http://snomed.info/sct';
+const WEIGHT = 'http://loinc.org|29463-7';
+const ROLE = '_include:iterate=PractitionerRole:organization';
+const GRANT_SCOPES = 'http://nuts-foundation.github.io/nl-generic-functions-ig/CodeSystem/nl-gf-consent-scope';
+
+const organization = (value) => ({ identifier: { system: URA, value } });
+const ofA = { reference: 'Patient/A' };
+const task = (id) => ({ resourceType: 'Task', id, status: 'requested', intent: 'order', for: ofA });
+const grant = (id, code, ...data) => ({
+  resourceType: 'Consent',
+  id,
+  status: 'active',
+  scope: { coding: [{ system: GRANT_SCOPES, code }] },
+  patient: ofA,
+  organization: [organization(HOLDER_URA)],
+  provision: {
+    type: 'permit',
+    actor: [{ reference: organization(DOCTOR.subject_organization_id) }],
+    action: [{ coding: [{ code: 'access' }] }],
+    ...(data.length > 0 && { data: data.map((reference) => ({ meaning: 'instance', reference: { reference } })) }),
+  },
+});
+const notification = (changes = {}) => ({
+  resourceType: 'Task',
+  status: 'requested',
+  intent: 'proposal',
+  code: { coding: [{ system: 'http://fhir.nl/fhir/NamingSystem/TaskCode', code: 'pull-notification' }] },
+  // A patient who is being referred is often not known at the receiver yet.
+  for: { identifier: { system: BSN, value: '999990032' } },
+  requester: { onBehalfOf: organization(DOCTOR.subject_organization_id) },
+  owner: organization(HOLDER_URA),
+  ...changes,
+});
+
+const pep = await startPep({
+  holder: { policies: shippedPolicies().map((use) => ({ use })) },
+  records: [
+    ...RECORDS,
+    task('handover'),
+    task('referral'),
+    { resourceType: 'Organization', id: 'clinic' },
+    grant('grant-1', 'eoverdracht', 'Task/handover', 'Observation/obs-a'),
+    grant('grant-2', 'notified-pull', 'Task/referral'),
+    grant('grant-3', 'notified-pull'),
+  ],
+});
+after(() => pep.stop());
+beforeEach(() => pep.reset());
+
+async function send(scope, line, { claims = {}, body = undefined } = {}) {
+  const [method, url] = line.includes(' ') ? line.split(' ') : ['GET', line];
+  pep.fhir.requests.length = 0;
+  return pep.send(method, `/${url}`, { token: await pep.token({ scope, ...claims }), body });
+}
+
+async function assertServed(scope, line, options = {}) {
+  const { status, text } = await send(scope, line, options);
+  assert.ok(status < 300, `${line}: ${status} ${text}`);
+}
+
+async function assertForbidden(scope, line, options = {}) {
+  assert.equal((await send(scope, line, options)).status, 403, line);
+  assert.deepEqual(pep.fhir.forwarded(), [], line);
+}
+
+/** Per policy: its Mitz category, requests that no test script has, and near misses. */
+const WITH_CONSENT = {
+  bgz: {
+    category: 'GGC002',
+    served: [
+      'Condition?subject:Patient=A&clinical-status=active&_sort=-onset-date&_count=5',
+      `Observation?code=${SCT}|365980008,${SCT}|228366006&patient.identifier=${BSN}|${A.bsn}&date=ge2020`,
+      `Observation/$lastn?patient=A&code=${WEIGHT}&max=2`,
+      'Patient/A/Appointment?status=proposed,booked',
+      'Coverage?beneficiary=Patient/A&_include=Coverage:payor:Organization',
+      'Patient/A',
+    ],
+    refused: [
+      `Observation?patient=A&code=${SCT}|365980008,${SCT}|1`,
+      `Procedure?patient=A&category:not=${SCT}|387713003`,
+      'Condition?patient=A&_include=Condition:evidence-detail',
+      'Condition?patient=A&_revinclude=Provenance:target',
+      'Condition?patient=A&encounter.class=IMP',
+      'Observation/obs-a',
+      'Patient/A/$everything',
+      'DELETE Patient/A',
+    ],
+  },
+  bgz_msz: {
+    category: 'GGC002',
+    served: [
+      `Observation?patient=A&code=${WEIGHT}&_sort=-date&_count=1`,
+      'CareTeam?_revinclude=Provenance:target&status=active&patient=A',
+      'Coverage?patient=A&_include=Coverage:payor:RelatedPerson',
+    ],
+    refused: ['Encounter?patient=A&_revinclude=Observation:encounter', 'Appointment?patient=A&status=booked'],
+  },
+  mp9: {
+    category: 'GGC013',
+    served: [
+      `MedicationRequest?${ROLE}&_include=MedicationRequest:requester&subject=Patient/A&category=${SCT}|395067002`,
+      `MedicationAdministration?patient=A&category=${SCT}|18629005&medication.code=urn:a|1&status=completed`,
+      `MedicationDispense?patient=A&category=${SCT}|373784005,${SCT}|422037009&_include=MedicationDispense:patient`,
+      `Patient?identifier=${BSN}|${A.bsn}`,
+    ],
+    refused: [
+      'MedicationRequest?patient=A',
+      `MedicationRequest?patient=A&category=${SCT}|33633005&_include=MedicationRequest:encounter`,
+      `MedicationRequest?patient=A&category=${SCT}|33633005&_include:iterate=Condition:evidence-detail`,
+      `MedicationRequest?patient=A&category=${SCT}|33633005&reason.code=1`,
+      'Condition?patient=A',
+    ],
+  },
+  pzp_acp: {
+    category: 'GGC002',
+    served: [
+      `Encounter?patient=A&reason-reference:Procedure.code=${SCT}|713603004&_include=Encounter:reason-reference`,
+      `Procedure?patient=A&code=urn:oid:2.16.840.1.113883.2.4.3.27.15.5|190099&_include=Procedure:encounter`,
+      `DeviceUseStatement?patient=A&device.type=${SCT}|72506001&_include=DeviceUseStatement:device`,
+      'Consent?patient=A&scope=http://terminology.hl7.org/CodeSystem/consentscope|adr&_include=Consent:actor' +
+        '&category=http://terminology.hl7.org/CodeSystem/consentcategorycodes|acd',
+      'QuestionnaireResponse?subject=Patient/A&questionnaire=https://api.iknl.nl/docs/pzp/r4/Questionnaire/ACP-zib2020',
+    ],
+    refused: [
+      `Encounter?patient=A&reason-reference:Condition.code=${SCT}|713603004`,
+      `Goal?patient=A&category=${SCT}|713603004&_include=Goal:subject`,
+      'Consent/consent-a',
+    ],
+  },
+  localization: { category: 'GGC002', served: ['HEAD Patient/A'], refused: ['Patient/A', 'HEAD Observation/obs-a'] },
+  eps_summary: {
+    category: 'GGC002',
+    served: ['Patient/A/$summary', `Patient/$summary?identifier=${BSN}|${A.bsn}`],
+    refused: ['Patient/A/$everything', 'Patient/A'],
+  },
+};
+
+for (const [scope, { category, served, refused }] of Object.entries(WITH_CONSENT)) {
+  test(`${scope} serves its requests with consent for ${category}`, async () => {
+    const summary = { resourceType: 'Bundle', type: 'document', entry: [{ resource: pep.fhir.current('Patient/A') }] };
+    pep.fhir.respond = ({ path }) => (path.endsWith('$summary') ? { body: summary } : undefined);
+    for (const line of served) await assertServed(scope, line);
+    assert.deepEqual(
+      pep.mitz.questions.map((question) => [question.bsn, question.category]),
+      served.map(() => [A.bsn, category]),
+    );
+  });
+
+  test(`${scope} refuses them for a patient who did not consent`, async () => {
+    for (const line of served) await assertForbidden(scope, line.replace(/\bA\b/, B.id).replace(A.bsn, B.bsn));
+  });
+
+  test(`${scope} refuses near misses without asking anyone`, async () => {
+    for (const line of refused) {
+      await assertForbidden(scope, line);
+      assert.deepEqual([pep.fhir.requests, pep.mitz.questions], [[], []], line);
+    }
+  });
+}
+
+test('a referenced Practitioner is read without a question to Mitz, but cannot be searched', async () => {
+  for (const scope of ['bgz', 'bgz_msz', 'mp9', 'pzp_acp']) {
+    await assertServed(scope, 'Practitioner/doctor');
+    await assertForbidden(scope, 'Practitioner?name=a');
+  }
+  assert.deepEqual(pep.mitz.questions, []);
+});
+
+test("the publisher's canonical URL qualifies for its own use case only", async () => {
+  const claims = { client_qualifications: ['http://nictiz.nl/fhir/CapabilityStatement/bgz2017-servercapabilities'] };
+  await assertServed(undefined, 'Flag?patient=A', { claims });
+  await assertForbidden(undefined, 'CareTeam?patient=A&status=active', { claims });
+});
+
+test('medicatieoverdracht_gf needs the enrollment of this very patient', async () => {
+  const [scope, line] = ['medicatieoverdracht-gf', `MedicationRequest?patient=A&category=${SCT}|33633005`];
+  const enrolled = ({ bsn }) => ({ claims: { patient_enrollment_identifier: `${BSN}|${bsn}` } });
+  await assertForbidden(scope, line, enrolled(B));
+  const unclaimed = await send(scope, line);
+  assertRefused(unclaimed, 403, 'claim_missing');
+  assert.match(unclaimed.text, /patient_enrollment_identifier/);
+  assert.deepEqual(pep.mitz.questions, []);
+  await assertServed(scope, line, enrolled(A));
+});
+
+test('eoverdracht_sender serves what was granted, to the organisation that it was granted to', async () => {
+  const scope = 'eOverdracht-sender';
+  const noUser = { claims: { subject_id: undefined } };
+  await assertServed(scope, 'Observation/obs-a');
+  await assertServed(scope, 'Task/handover', noUser);
+  await assertServed(scope, 'PUT Task/handover', { body: { ...task('handover'), status: 'accepted' } });
+  assertRefused(await send(scope, 'Observation/obs-a', noUser), 403, 'claim_missing');
+  await assertForbidden(scope, 'Task/handover', { claims: { subject_organization_id: '00000099' } });
+  for (const line of ['Task/referral', 'Patient/A', 'DELETE Task/handover', 'Task?patient=A']) {
+    await assertForbidden(scope, line);
+  }
+  assert.deepEqual(pep.mitz.questions, []);
+});
+
+test('notified_pull serves the granted resources, and the summary of the granted patient', async () => {
+  const scope = 'notified_pull';
+  for (const line of ['Task/referral', 'Condition?patient=A', 'Encounter?patient=A&_revinclude=Provenance:target']) {
+    await assertServed(scope, line);
+  }
+  for (const line of ['Observation?patient=A', 'Condition?patient=B']) await assertForbidden(scope, line);
+  // The proxy reads these itself, to learn whose they are.
+  for (const line of ['Task/handover', 'Observation/obs-a']) assertRefused(await send(scope, line), 403, 'not_allowed');
+  await assertForbidden(scope, 'Condition?patient=A', { claims: { subject_organization_id: '00000099' } });
+});
+
+test('eoverdracht_receiver accepts an empty notification from an organisation', async () => {
+  pep.fhir.respond = () => ({ status: 202 });
+  for (const line of ['POST ', 'POST 1', 'POST Task/1']) {
+    await assertServed('eOverdracht-receiver', line);
+    await assertForbidden('eOverdracht-receiver', line, { claims: { subject_organization_id: undefined } });
+  }
+  await assertForbidden('eOverdracht-receiver', 'Task/handover');
+});
+
+for (const scope of ['eoverdracht_receiver', 'notified_pull']) {
+  test(`${scope} accepts a notification Task from the caller to this holder, and no other Task`, async () => {
+    await assertServed(scope, 'POST Task', { body: notification() });
+    for (const changes of [
+      { code: { coding: [{ system: SCT, code: '308292007' }] } },
+      { requester: { onBehalfOf: organization('00000099') } },
+      { owner: organization('00000099') },
+    ]) {
+      await assertForbidden(scope, 'POST Task', { body: notification(changes) });
+    }
+  });
+}
+
+test('the directory policies serve what their statements list, without consent', async () => {
+  const history = { body: { resourceType: 'Bundle', type: 'history' } };
+  pep.fhir.respond = ({ path }) => (path.endsWith('_history') ? history : undefined);
+  const changes = 'Organization/_history?_since=2024-01-01T00:00:00Z';
+  await assertServed('mcsd_query', 'Organization/clinic');
+  await assertServed('mcsd_query', 'Organization?name:contains=a&_revinclude=Location:organization');
+  await assertServed('mcsd_update', changes);
+  for (const line of [
+    'Patient?_id=A',
+    'Organization?_revinclude=Patient:organization',
+    'Location?organization.name=a',
+  ]) {
+    await assertForbidden('mcsd_query', line);
+  }
+  await assertForbidden('mcsd_query', changes);
+  await assertForbidden('mcsd_update', 'Organization?name=a');
+  await assertForbidden('mcsd_update', 'DELETE Organization/clinic');
+  assert.deepEqual(pep.mitz.questions, []);
+});
