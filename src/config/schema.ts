@@ -39,7 +39,7 @@ const network = v.scalar('address', (value) => {
   return fits ? value : v.refuse('is not an IP address or range', 'Write 10.0.0.5 or 10.0.0.0/24.');
 });
 
-export const auditSchema = v.section({
+const audit = v.section({
   directory: v.path.describe('The folder of the access log.'),
   rotate_bytes: v.count.default(128 * MIB).describe('The size at which a new file is started.'),
 });
@@ -90,7 +90,7 @@ export const processSchema = v.section(
       })
       .optional()
       .describe('The internal listener: health, metrics and AuthZEN.'),
-    audit: auditSchema.describe('The access log.'),
+    audit: audit.describe('The access log.'),
     holders: holderPaths.describe('Holder files, or folders whose `.yaml` and `.yml` files are all holders.'),
     redis: v
       .section({
@@ -136,7 +136,7 @@ export const processSchema = v.section(
 const issuer = v.section(
   {
     issuer: v.text.describe("The token's `iss`, to the letter."),
-    audience: v.text.optional().describe("What the token's `aud` must hold."),
+    audience: v.text.optional().describe("What the token's `aud` must hold. For JWTs, `public_url` unless given."),
     jwks_url: v.url.optional().describe('Where its signing keys are, for JWTs. Give this or `introspection_url`.'),
     introspection_url: v.url.optional().describe('Where to ask about an opaque token (RFC 7662).'),
     client_id: v.text.optional().describe('Our client id for introspection.'),
@@ -223,6 +223,7 @@ const policy = v.section(
 );
 
 const webOrigin = v.scalar('origin', (value) => {
+  if (value === '*') return value;
   if (value.includes('*')) v.refuse('holds a wildcard', 'Name each origin, as https://app.example.');
   const { origin, href } = v.httpUrl(value);
   return href === `${origin}/` ? origin : v.refuse('holds more than an origin', 'Remove the path.');
@@ -251,7 +252,9 @@ export const holderSchema = v.section(
     issuers: v.list(issuer, 1).describe('The authorization servers whose tokens count.'),
     mitz: v
       .section({
-        url: v.baseUrl.describe('Its base URL, without `/geslotenautorisatievraag/xacml3`.'),
+        url: v.baseUrl
+          .transform((url) => url.replace(/\/geslotenautorisatievraag\/xacml3$/, ''))
+          .describe('Its base URL. Questions go to `/geslotenautorisatievraag/xacml3` below it.'),
         cache_seconds: v
           .seconds(0)
           .default(0)
@@ -267,7 +270,7 @@ export const holderSchema = v.section(
       .describe("The care services directory (mCSD), for a requester's name and type when the token lacks them."),
     policies: v.list(policy, 1).describe('What callers may do.'),
     cors: v
-      .section({ origins: v.list(webOrigin).describe('Such as `https://app.example`.') })
+      .section({ origins: v.list(webOrigin).describe('Such as `https://app.example`, or `"*"` for any.') })
       .optional()
       .describe('The web pages that may call from a browser.'),
     rate_limit: v

@@ -154,7 +154,7 @@ const headerValue = scalar('secret', (value) => {
   try {
     validateHeaderValue('name', value);
   } catch {
-    refuse('holds a character that a header cannot carry', 'Look for a line break.');
+    refuse('holds a character that a header cannot carry', 'Look for a line break, or a letter outside ASCII.');
   }
   return value;
 });

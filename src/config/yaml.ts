@@ -9,12 +9,18 @@ const QUOTE_IT = 'Check the indentation, and put single quotes around a value th
 
 /** In our words, because the parser's own can quote the file, and so a secret. */
 const SYNTAX: Partial<Record<ErrorCode, readonly [string, string]>> = {
-  TAB_AS_INDENT: ['a tab is used to indent', 'Use spaces.'],
   DUPLICATE_KEY: ['this key is given twice', 'Remove one.'],
   MULTIPLE_DOCS: ['a second YAML document starts here', 'Give each its own file.'],
   BAD_DQ_ESCAPE: ['a backslash between double quotes starts an escape', 'Use single quotes.'],
   MISSING_CHAR: ['a closing quote, a bracket, a colon or a space is missing here or above', QUOTE_IT],
 };
+
+/** What comes along with pasting. The parser stumbles over it lines later, and for another reason. */
+const PASTED: readonly (readonly [RegExp, string, string])[] = [
+  [/^ *\t[ \t]*[^\s#]/m, 'a tab is used to indent', 'Use spaces.'],
+  [/^ *(?:-|(?:- )?[\w.-]+:)?\u00A0/m, 'a no-break space stands where a space belongs', 'Type the spaces again.'],
+  [/^```/m, 'this is a Markdown fence', 'Remove the lines with ```.'],
+];
 
 const EXPECTED: Readonly<Record<string, string>> = { object: 'keys with values', record: 'keys with values' };
 
@@ -32,8 +38,9 @@ export class YamlFile {
   ) {
     try {
       const options = { schema: 'failsafe', merge: true, prettyErrors: false, logLevel: 'error' } as const;
-      this.document = parseDocument(decodeText(files.read(file, 'the file')), { ...options, lineCounter: this.lines });
-      if (this.isWellFormed(this.document)) this.raw = this.expand(this.document.toJS() ?? '', []);
+      const text = decodeText(files.read(file, 'the file'));
+      this.document = parseDocument(text, { ...options, lineCounter: this.lines });
+      if (this.prepare(this.document, text)) this.raw = this.expand(this.document.toJS() ?? '', []);
     } catch (error) {
       const { message, suggestion } = error instanceof Invalid ? error : new Invalid('is not valid YAML', QUOTE_IT);
       this.problems.push({ file, cause: message, suggestion });
@@ -66,16 +73,25 @@ export class YamlFile {
     return { file: this.file, line, key: describeKey(path), cause, suggestion };
   }
 
-  private isWellFormed(document: Document): boolean {
+  /** False when the file is not well-formed. */
+  private prepare(document: Document, text: string): boolean {
     const add = (offset: number, [cause, suggestion]: readonly [string, string]): void => {
       const { line } = this.lines.linePos(offset);
       if (this.problems.at(-1)?.line !== line) this.problems.push({ file: this.file, line, cause, suggestion });
     };
+    for (const [pattern, ...problem] of document.errors.length > 0 ? PASTED : []) {
+      if (pattern.test(text)) add(text.search(pattern), problem);
+    }
+    if (this.problems.length > 0) return false;
     // A warning counts too: an unquoted password that starts with ! would be read as a tag, and dropped.
     for (const { code, pos } of [...document.errors, ...document.warnings]) {
       add(pos[0], SYNTAX[code] ?? ['this is not valid YAML', QUOTE_IT]);
     }
     visit(document, {
+      // Tools write these for "no value". As text they would become an audience or a folder called null.
+      Scalar: (role, node) => {
+        if (role !== 'key' && node.type === 'PLAIN' && /^(?:~|null)$/i.test(String(node.value))) node.value = '';
+      },
       Alias: (_, alias) => {
         if (!alias.resolve(document))
           add(alias.range?.[0] ?? 0, ['a value starts with * but names no anchor', QUOTE_IT]);
@@ -103,7 +119,9 @@ export class YamlFile {
         return fail('holds a ${ that starts no variable name', 'Defaults are not read. Write $${ for the text itself.');
       const content = Object.hasOwn(process.env, name) ? process.env[name] : undefined;
       // A secret that was made with `echo` ends in a line break.
-      return content?.replace(/\r?\n$/, '') ?? fail(`the environment variable ${name} is not set`, 'Set it.');
+      const filled = content?.replace(/\r?\n$/, '');
+      if (filled === undefined) return fail(`the environment variable ${name} is not set`, 'Set it.');
+      return filled === '' && match === text ? fail(`the environment variable ${name} is empty`, 'Set it.') : filled;
     });
   }
 
