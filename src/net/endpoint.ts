@@ -104,6 +104,7 @@ export class Endpoint {
         });
         sent.on('error', (error: NodeJS.ErrnoException) => {
           const wasIdle = sent.reusedSocket && !answered && (error.code === 'ECONNRESET' || error.code === 'EPIPE');
+          if (wasIdle && !settled) this.dropIdleSockets();
           if (mayRepeat && wasIdle && !settled) attempt(false);
           else fail(failure(error));
         });
@@ -127,6 +128,11 @@ export class Endpoint {
     const { protocol, hostname, port } = this.target;
     const client = protocol === 'https:' ? https : http;
     return client.request({ hostname, port, method, path, headers, agent: this.agent }).end(body);
+  }
+
+  /** What closed one idle socket unnoticed, such as a firewall or a failover, has closed the older ones too. */
+  private dropIdleSockets(): void {
+    for (const socket of Object.values(this.agent.freeSockets).flat()) socket?.destroy();
   }
 
   private pathOf({ path }: Call): string {
