@@ -9,6 +9,9 @@ export interface Lease {
   reserve(bytes: number): void;
 }
 
+/** A chunk of one byte takes hundreds in memory, so each run of this many is joined. */
+const LOOSE_CHUNKS = 1024;
+
 export class TooLarge extends Error {
   constructor(maxBytes: number) {
     super(`the body is larger than ${maxBytes} bytes`);
@@ -26,6 +29,7 @@ export function readBody(message: IncomingMessage, maxBytes: number, lease?: Lea
     const gunzip = encoding === 'gzip' ? message.pipe(createGunzip()) : undefined;
     const source = gunzip ?? message;
     const chunks: Buffer[] = [];
+    let joined = 0;
     let size = 0;
     const fail = (error: unknown): void => {
       message.unpipe().pause();
@@ -46,7 +50,7 @@ export function readBody(message: IncomingMessage, maxBytes: number, lease?: Lea
         size += chunk.length;
         if (size > maxBytes) throw new TooLarge(maxBytes);
         lease?.reserve(chunk.length);
-        chunks.push(chunk);
+        if (chunks.push(chunk) - joined === LOOSE_CHUNKS) joined = chunks.push(Buffer.concat(chunks.splice(joined)));
       } catch (error) {
         fail(error);
       }

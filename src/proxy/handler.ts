@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
 import { promisify } from 'node:util';
 import { gzip } from 'node:zlib';
 import Negotiator from 'negotiator';
@@ -17,6 +18,9 @@ import type { Answer } from './visit.js';
 
 /** Compressing less than this costs more than sending it. */
 const GZIP_FROM_BYTES = 16 * 1024;
+/** One packet can hold a thousand requests, which would take all of a holder's places until the first is read. */
+const MAX_PIPELINED = 32;
+const pipelined = new WeakMap<Socket, number>();
 const compress = promisify(gzip);
 
 /** Around the pipeline: selects the holder, and sees that every answer has its record on disk before it leaves. */
@@ -32,6 +36,7 @@ export class Handler {
   async handle(incoming: IncomingMessage, response: ServerResponse): Promise<void> {
     const { runtime, audit } = this;
     const { method = '', url = '', socket } = incoming;
+    if ((pipelined.get(socket) ?? 0) >= MAX_PIPELINED) return void socket.destroy();
     const path = url.includes('?') ? url.slice(0, url.indexOf('?')) : url;
     const holder = path.startsWith('/') ? runtime.holders.find(path, incoming.headers.host) : undefined;
     const target = url.slice(holder?.basePath.length ?? 0);
@@ -122,6 +127,11 @@ function endWithConnection(lease: RequestLease, { socket }: IncomingMessage, res
   response.on('close', end);
   // A pipelined request has no socket yet, and is not told when that closes.
   if (response.socket) return;
+  const count = (change: number): unknown => pipelined.set(socket, (pipelined.get(socket) ?? 0) + change);
+  count(1);
   socket.setMaxListeners(0).once('close', end);
-  response.on('close', () => socket.off('close', end));
+  response.on('close', () => {
+    count(-1);
+    socket.off('close', end);
+  });
 }

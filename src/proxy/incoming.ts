@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
 import type { ProcessConfig } from '../config/schema.js';
 import type { Format } from '../fhir/document.js';
 import { askedFormat } from '../fhir/media.js';
@@ -10,6 +11,9 @@ import { Refusal } from '../refusal.js';
 /** Credentials, and what describes the connection or claims to. No policy sees these. */
 const HIDDEN =
   /^(?:(?:proxy-)?authorization|dpop|cookie|host|connection|keep-alive|upgrade|te|expect|transfer-encoding|content-(?:length|encoding)|forwarded|x-forwarded-.*|x-real-ip)$|token|secret|password|api-?key|cert/;
+
+/** The connections that Node's own parser has given up on, and why. Nothing more is taken from them. */
+export const brokenConnections = new WeakMap<Socket, Refusal>();
 
 export function visibleHeaders({ rawHeaders }: IncomingMessage, certificateHeader?: string): Message['headers'] {
   const headers: Record<string, string[]> = Object.create(null);
@@ -29,6 +33,8 @@ export async function readMessage(
   config: ProcessConfig,
   lease: Lease,
 ): Promise<Message> {
+  const broken = brokenConnections.get(incoming.socket);
+  if (broken) throw broken;
   if (/[^\x21-\x7e]/.test(target)) throw malformed('Percent-encode characters outside ASCII.');
   const {
     'content-length': length = '0',
@@ -39,12 +45,15 @@ export async function readMessage(
   if (encoding.toLowerCase() !== 'gzip')
     throw new Refusal('unsupported_media_type', { detail: 'Send gzip, or no Content-Encoding.' });
   if (chunked && chunked.toLowerCase() !== 'chunked') throw malformed('Transfer-Encoding must be chunked.');
-  const { body_bytes: limit } = config.limits;
+  // Anyone may GET the metadata, and must not be able to fill the buffers that way.
+  const takesBody = incoming.method !== 'GET' && incoming.method !== 'HEAD';
+  const limit = takesBody ? config.limits.body_bytes : 0;
   const body =
     length === '0' && !chunked
       ? undefined
       : await readBody(incoming, limit, lease).catch((error: unknown) => {
           if (error instanceof Refusal) throw error;
+          if (!takesBody) throw malformed('This interaction takes no body.');
           if (error instanceof TooLarge) throw new Refusal('too_large', { detail: `limits.body_bytes is ${limit}.` });
           throw new Refusal('malformed_body', { detail: 'It is cut off, or is not valid gzip.' });
         });

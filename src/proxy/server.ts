@@ -7,11 +7,18 @@ import type { RequestEvent } from '../audit/event.js';
 import { listenerTls } from '../auth/listener-tls.js';
 import { Refusal } from '../refusal.js';
 import type { Handler } from './handler.js';
+import { brokenConnections } from './incoming.js';
 import { refusalAnswer, toRefusal } from './record.js';
 
 const HEADERS_SECONDS = 10;
 /** Longer than the 60 s after which load balancers drop an idle connection, so that they close first. */
 const IDLE_SECONDS = 65;
+
+/** Node has no public way from a socket to the answer that is due and the request that is arriving. */
+interface ServedSocket extends Socket {
+  readonly _httpMessage?: ServerResponse | null;
+  readonly parser?: { readonly incoming: IncomingMessage | null } | null;
+}
 
 /** The public listener. */
 export function createProxyServer(handler: Handler): http.Server {
@@ -56,12 +63,14 @@ async function refuseUnparsed(
   error: NodeJS.ErrnoException,
   socket: Socket,
 ): Promise<void> {
-  const state = socket as Socket & { _httpMessage?: unknown; refused?: true };
-  if (state.refused) return;
-  state.refused = true;
+  if (brokenConnections.has(socket)) return;
   const refusal = refusalOf(error, runtime.config.limits.header_bytes);
+  if (!refusal || !socket.writable || socket.bytesRead === 0) return void socket.destroy();
+  brokenConnections.set(socket, refusal);
   // With a request under way, its own handler writes the record.
-  if (!refusal || !socket.writable || state._httpMessage || socket.bytesRead === 0) return void socket.destroy();
+  const { _httpMessage: response, parser } = socket as ServedSocket;
+  if (response && !response.headersSent && !response.req.complete) return refuseBody(response, refusal);
+  if (response || parser?.incoming?.complete === false) return void socket.destroy();
   const record: RequestEvent = { event: 'request', request_id: randomUUID(), address: socket.remoteAddress };
   const { status, headers, body } = refusalAnswer(refusal, 'json', record.request_id, record);
   const all = { ...headers, 'x-request-id': record.request_id, 'content-length': body?.length, connection: 'close' };
@@ -72,6 +81,12 @@ async function refuseUnparsed(
   );
   // Closing at once, with input unread, would reset the connection before the client has read this.
   setTimeout(() => socket.destroy(), 1000).unref();
+}
+
+/** The handler is reading the body, or finds the refusal when it comes to that. */
+function refuseBody(response: ServerResponse, refusal: Refusal): void {
+  response.setHeader('connection', 'close');
+  if (response.req.listenerCount('error') > 0) response.req.emit('error', refusal);
 }
 
 function refusalOf(error: NodeJS.ErrnoException & { rawPacket?: Buffer }, headerBytes: number): Refusal | undefined {
