@@ -36,7 +36,7 @@ async function serve(t, pep) {
   const { url, admin } = JSON.parse(listening());
   const headers = { authorization: `Bearer ${await pep.token()}`, 'content-type': 'application/fhir+json' };
   const send = (path: string, init = {}) => fetch(`${url}/fhir${path}`, { headers, ...init });
-  return { pid: child.pid, kill, send, isReady: async () => (await fetch(`${admin}/readyz`)).ok };
+  return { pid: child.pid, kill, headers, send, isReady: async () => (await fetch(`${admin}/readyz`)).ok };
 }
 
 function command(pep, ...args: string[]) {
@@ -134,7 +134,9 @@ test('a full disk releases nothing and forwards no write, and the proxy recovers
 
   pep.reset();
   const write = { method: 'POST', body: JSON.stringify(observation(undefined, A.id)) };
-  assert.equal((await proxy.send('/Observation', write)).status, 503);
+  // A write's record is shorter than a read's, and could fit in the last bytes. A long claim rules that out.
+  const headers = { ...proxy.headers, authorization: `Bearer ${await pep.token({ note: 'x'.repeat(4096) })}` };
+  assert.equal((await proxy.send('/Observation', { ...write, headers })).status, 503);
   assert.deepEqual(
     pep.fhir.requests.filter(({ method }) => method !== 'GET'),
     [],
