@@ -76,6 +76,12 @@ test('operations, includes, repeats and bodies stand in the input as the guide h
   );
 });
 
+test('a large body stays out of the input of a policy that never names it', async (t) => {
+  const pep = await started(t, { holder: { policies: [fixturePolicy('echo')] } });
+  const body = observation('obs-a', A.id, { valueString: 'x'.repeat(2 ** 20) });
+  assert.equal((await inputOf(pep, 'PUT', '/Observation/obs-a', { body })).action.request.body, undefined);
+});
+
 test('Mitz is not asked when another policy allows without it', async (t) => {
   const pep = await started(t, {
     holder: { policies: [LOOSEST, fixturePolicy('allow_all')] },
@@ -102,6 +108,28 @@ test('each policy asks for its own category and purpose', async (t) => {
   );
 });
 
+test('a shadow policy gets the context that it needs, and its failure costs nothing', async (t) => {
+  const pep = await started(t, {
+    holder: { policies: [{ use: 'pzp_gf' }, fixturePolicy('objection', { mode: 'shadow' })] },
+  });
+  const objection = {
+    resourceType: 'Consent',
+    id: 'no',
+    status: 'active',
+    scope: { coding: [{ code: 'patient-privacy' }] },
+    patient: { reference: 'Patient/A' },
+    provision: { type: 'deny' },
+  };
+  const outcome = async () => {
+    const response = await pep.get(findPatient(A.bsn));
+    return [response.status, pep.recordOf(response).policies[1].reasons];
+  };
+  pep.fhir.put(objection);
+  assert.deepEqual(await outcome(), [200, ['local_objection']]);
+  pep.fhir.respond = ({ path }) => (path === '/Consent' ? { status: 500 } : undefined);
+  assert.deepEqual(await outcome(), [200, ['lookup_unavailable']]);
+});
+
 test('a shadow policy is recorded and counted, and changes nothing', async (t) => {
   const policies = [
     { use: 'pzp_gf' },
@@ -123,6 +151,6 @@ test('a shadow policy is recorded and counted, and changes nothing', async (t) =
     'not_qualified',
   );
   const metrics = await (await fetch(`${pep.adminUrl}/metrics`)).text();
-  assert.match(metrics, /shadow_disagreements_total{holder="00000777",policy="allow_all"} 2\n/);
+  assert.match(metrics, /shadow_disagreements_total{holder="00000777",policy="allow_all"} 3\n/);
   assert.match(metrics, /shadow_disagreements_total{holder="00000777",policy="echo"} 1\n/);
 });

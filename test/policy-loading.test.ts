@@ -132,7 +132,10 @@ test('without opa, a folder of Rego says how to get it', async (t) => {
 
 test("a bundle's data counts, and text outside ASCII comes through", async () => {
   const policy = await load(fixturePolicy('with_data', { input: 'knooppunt' }));
-  const from = (name) => policy.evaluate({ subject: { organization: { name } } });
+  const from = (name) => {
+    const { allow, reasons } = policy.evaluate({ subject: { organization: { name } } });
+    return { allow, reasons };
+  };
   assert.deepEqual(from('Ziekenhuis Sint-Cécile 🏥'), { allow: true, reasons: [] });
   assert.deepEqual(from('Zoë\ud800 \\ud800'), {
     allow: false,
@@ -146,7 +149,8 @@ test("a bundle's data counts, and text outside ASCII comes through", async () =>
 
 test('only true allows, and a failing reasons rule leaves the deny standing', async () => {
   const policy = await load(fixturePolicy('traps'));
-  assert.deepEqual(policy.evaluate(withCode('truthy')), { allow: false, reasons: [] });
+  const truthy = policy.evaluate(withCode('truthy'));
+  assert.deepEqual([truthy.allow, truthy.reasons], [false, []]);
   const { allow, reasons } = policy.evaluate(withCode('reasons'));
   assert.equal(allow, false);
   assert.match(reasons[0], /^the rule reasons failed/);

@@ -104,7 +104,8 @@ function remediesFor({ code, notes }: Refusal, holder: Holder, { policies = [], 
     const names = holder.policies.flatMap(({ name, mode }) => (mode === 'allow' ? name : []));
     return [`the token needs one of the scopes ${names.join(', ')}.`];
   }
-  if (code === 'parameter_not_permitted') return [`${notes.detail} Or list it in the policy's permit_params.`];
+  if (code === 'parameter_not_permitted')
+    return [`leave the parameter out, or add it to the policy's permit_params. ${notes.detail}`];
   if (code === 'claim_missing') return [`the token needs more claims. ${notes.detail}`];
   if (code !== 'not_allowed') return [notes.detail ?? notes.reason ?? code];
   const remedies = [

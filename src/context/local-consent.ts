@@ -16,7 +16,7 @@ interface Server {
 
 /** The holder's own Consents, as they bear on one request. Nothing is kept between requests. */
 export class LocalConsent {
-  private naming: readonly Element[] = [];
+  private naming: Promise<Element[]> | undefined;
   private ofPatient: Promise<Element[]> | undefined;
 
   constructor(
@@ -24,27 +24,21 @@ export class LocalConsent {
     private readonly question: AccessQuestion,
   ) {}
 
-  /** The scopes of the grants that name the resource. */
-  async grants(): Promise<string[]> {
+  /** The scopes of the grants that name the resource. Given its patient, less those that a deny on the record overrides. */
+  async grants(patient?: Patient): Promise<string[]> {
     const { resource } = this.question;
-    if (resource) this.naming = await this.server.lookup.search('Consent', { data: resource, status: 'active' });
-    return this.permitted(this.naming);
-  }
-
-  /** Those grants, less the ones that a deny on the patient's whole record overrides. */
-  async grantsDespite(patient: Patient | undefined): Promise<string[]> {
-    if (this.naming.length === 0) return [];
-    return this.permitted([...this.naming, ...(await this.consentsOf(patient))]);
+    if (!resource) return [];
+    this.naming ??= this.server.lookup.search('Consent', { data: resource, status: 'active' });
+    const naming = await this.naming;
+    const answers = answersByScope(
+      naming.length > 0 ? [...naming, ...(await this.consentsOf(patient))] : [],
+      this.question,
+    );
+    return Object.keys(answers).filter((scope) => answers[scope] === 'permit');
   }
 
   async onRecordOf(patient: Patient | undefined): Promise<Record<string, Answer>> {
     return answersByScope(await this.consentsOf(patient), { ...this.question, resource: undefined });
-  }
-
-  private permitted(consents: readonly Element[]): string[] {
-    return Object.entries(answersByScope(consents, this.question)).flatMap(([scope, answer]) =>
-      answer === 'permit' ? scope : [],
-    );
   }
 
   private async consentsOf(patient: Patient | undefined): Promise<Element[]> {

@@ -3,6 +3,9 @@ import { type Facts, guideInput } from './input.js';
 import type { Policy, Verdict } from './policy.js';
 import { shapeInput } from './shapes.js';
 
+/** Copying an attachment into Wasm holds up the process, so a larger body goes only to a policy that names `body`. */
+const LARGE_BODY_BYTES = 1024 * 1024;
+
 /** A policy's verdict, supposing that Mitz permits or that it does not. */
 export type Judge = (policy: Policy, mitzConsent: boolean) => Verdict;
 
@@ -13,19 +16,24 @@ export interface Decision {
 
 /** The policies that have a say on a caller: those they are qualified for, and the holder's own requirements. */
 export function policiesFor(policies: readonly Policy[], qualifications: readonly string[]): Policy[] {
-  return policies.filter((policy) => policy.mode === 'require' || policy.appliesTo(qualifications));
+  return policies.filter(
+    (policy) => policy.mode === 'require' || (policy.mode === 'allow' && policy.appliesTo(qualifications)),
+  );
 }
 
 /** Evaluates each policy at most once per answer of Mitz, and once in all if it never looks at that answer. */
 export function judgeOf(request: FhirRequest, facts: Facts): Judge {
   const known = [new Map<Policy, Verdict>(), new Map<Policy, Verdict>()] as const;
-  const inputFor = guideInput(request, facts);
+  const isLarge = (request.body?.length ?? 0) > LARGE_BODY_BYTES;
+  const usual = guideInput(isLarge ? { ...request, body: undefined } : request, facts);
   return (policy, supposed) => {
     const consent = supposed && policy.mentions('mitz_consent');
     const verdicts = known[consent ? 1 : 0];
-    const verdict =
-      verdicts.get(policy) ??
-      policy.evaluate(shapeInput(inputFor(policy.capabilityChecked(request), consent), policy.input));
+    const evaluate = (): Verdict => {
+      const inputFor = isLarge && policy.mentions('body') ? guideInput(request, facts) : usual;
+      return policy.evaluate(shapeInput(inputFor(policy.capabilityChecked(request), consent), policy.input));
+    };
+    const verdict = verdicts.get(policy) ?? evaluate();
     verdicts.set(policy, verdict);
     return verdict;
   };
@@ -61,6 +69,6 @@ export async function decide(
   const verdictOf = (policy: Policy): Verdict => judge(policy, answers.get(policy) ?? isSettled(policy));
   return {
     allow,
-    verdicts: policies.filter(({ mode }) => mode !== 'shadow').map((policy) => [policy, verdictOf(policy)]),
+    verdicts: policies.map((policy) => [policy, verdictOf(policy)]),
   };
 }

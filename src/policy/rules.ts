@@ -20,7 +20,9 @@ export function makePolicy(wasm: WasmPolicy, settings: PolicySettings): Policy {
   return {
     ...shown,
     hash: wasm.hash,
+    // A policy on trial has a name that no token knows yet, so it sees every caller unless it says whom it is for.
     appliesTo: (held) =>
+      (settings.mode === 'shadow' && listed.size === 0) ||
       held.some((one) => listed.has(one) || (one.length === name.length && canonicalName(one) === name)),
     capabilityChecked: (request) => capability?.allows(request) ?? false,
     permits: (request, param) => isListed(param, permitted) || (capability?.lists(request, param) ?? false),

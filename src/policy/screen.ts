@@ -26,10 +26,7 @@ export function screen(
   facts: Facts,
   missingForMitz: readonly string[],
 ): Screening {
-  const judge = judgeOf(request, {
-    ...facts,
-    patient: { id: facts.patient?.id ?? ANY_PATIENT.id, bsn: facts.patient?.bsn ?? ANY_PATIENT.bsn },
-  });
+  const judge = judgeOf(request, withAnyPatient(facts));
   const candidates = policies.filter(({ mode }) => mode === 'allow');
   const inScope = candidates.filter((policy) => !judge(policy, true).reasons.includes('out_of_scope'));
   const missing = new Set<string>();
@@ -51,6 +48,10 @@ export function screen(
     detail: missing.size > 0 ? `Missing or unusable: ${[...missing].join(', ')}.` : outOfScope,
     verdicts: candidates.map((policy) => [policy, judge(policy, !judge(policy, true).allow)]),
   };
+}
+
+export function withAnyPatient(facts: Facts): Facts {
+  return { ...facts, patient: { id: facts.patient?.id ?? ANY_PATIENT.id, bsn: facts.patient?.bsn ?? ANY_PATIENT.bsn } };
 }
 
 export function refusalAfter({ code, detail }: Screening, reason: string): Refusal {

@@ -64,21 +64,24 @@ export class WasmPolicy {
   }
 
   evaluate(input: object): Verdict {
+    const startedAt = Date.now();
     try {
       const json = toJson(input);
-      const instance = this.take(json.byteLength);
-      const startedAt = Date.now();
-      const rule = (name: 'allow' | 'reasons'): unknown => {
-        const { [name]: own, whole } = this.entrypoints;
-        if (own !== undefined) return instance.evaluate(json, own, startedAt);
-        return whole === undefined ? undefined : Object(instance.evaluate(json, whole, startedAt))[name];
-      };
-      const verdict = rule('allow') === true ? ALLOWED : denial(() => rule('reasons'));
-      if (json.byteLength <= LARGE_INPUT_BYTES && instance.isReusable(KEPT_GROWTH_BYTES)) this.kept = instance;
-      return verdict;
+      return this.rule('allow', json, startedAt) === true
+        ? ALLOWED
+        : new Denial(() => this.rule('reasons', json, startedAt));
     } catch (error) {
       throw new Refusal('policy_failed', { reason: `${this.name}: ${messageOf(error)}` });
     }
+  }
+
+  private rule(name: 'allow' | 'reasons', json: ArrayBuffer, now: number): unknown {
+    const entrypoint = this.entrypoints[name] ?? this.entrypoints.whole;
+    if (entrypoint === undefined) return undefined;
+    const instance = this.take(json.byteLength);
+    const value = instance.evaluate(json, entrypoint, now);
+    if (json.byteLength <= LARGE_INPUT_BYTES && instance.isReusable(KEPT_GROWTH_BYTES)) this.kept = instance;
+    return entrypoint === this.entrypoints[name] ? value : Object(value)[name];
   }
 
   /** The kept instance is taken away for the evaluation, so that one that throws never comes back. */
@@ -100,12 +103,24 @@ function toJson(input: object): ArrayBuffer {
     .buffer as ArrayBuffer;
 }
 
-/** The decision is `allow` alone: a `reasons` rule that fails does not turn a deny into an outage. */
-function denial(reasons: () => unknown): Verdict {
-  try {
-    return { allow: false, reasons: [reasons()].flat().flatMap(reasonText) };
-  } catch (error) {
-    return { allow: false, reasons: [`the rule reasons failed: ${messageOf(error)}`] };
+/** Most denials only suppose that Mitz says no and are never reported, so the reasons are evaluated when asked for. */
+class Denial implements Verdict {
+  readonly allow = false;
+  #reasons: readonly string[] | undefined;
+  readonly #evaluate: () => unknown;
+
+  constructor(evaluate: () => unknown) {
+    this.#evaluate = evaluate;
+  }
+
+  /** The decision is `allow` alone: a `reasons` rule that fails does not turn a deny into an outage. */
+  get reasons(): readonly string[] {
+    try {
+      this.#reasons ??= [this.#evaluate()].flat().flatMap(reasonText);
+    } catch (error) {
+      this.#reasons = [`the rule reasons failed: ${messageOf(error)}`];
+    }
+    return this.#reasons;
   }
 }
 

@@ -1,42 +1,64 @@
 import type { Access } from '../audit/event.js';
 import { log } from '../log.js';
 import { shadowDisagreements } from '../metrics.js';
-import type { Judge } from '../policy/decide.js';
+import { judgeOf } from '../policy/decide.js';
 import type { Policy, Verdict } from '../policy/policy.js';
-import type { Holder } from './holder.js';
+import { withAnyPatient } from '../policy/screen.js';
+import { Refusal, type RefusalCode } from '../refusal.js';
+import type { Inquiry } from './inquiry.js';
+import type { Visit } from './visit.js';
 
-/** Compares the policies on trial with the decision. They cause no question to Mitz, no look-up and no refusal. */
-export function tryShadows(
-  { config }: Holder,
-  policies: readonly Policy[],
-  judge: Judge,
-  allowed: boolean,
-  access: Access,
-): void {
-  for (const policy of policies) {
-    if (policy.mode !== 'shadow') continue;
-    const { name, hash, mode } = policy;
-    const verdict = verdictOf(policy, judge, access);
-    if (!verdict) continue;
-    access.policies?.push({ name, hash, mode, allow: verdict.allow, reasons: verdict.reasons });
-    if (verdict.allow === allowed) continue;
-    shadowDisagreements.inc({ holder: config.ura, policy: name });
-    log.info(
-      { holder: config.ura, policy: name, enforced: allowed, shadow: verdict.allow },
-      'a shadow policy disagrees',
-    );
-  }
+/** The refusals that another set of policies could have avoided. */
+const DENIALS = new Set<RefusalCode>(['not_qualified', 'claim_missing', 'not_allowed']);
+
+/** Compares the policies on trial with the outcome of `enforce`. They cause no question to Mitz, and no refusal. */
+export function withShadows<T>(visit: Visit, inquiry: Inquiry, access: Access, enforce: () => Promise<T>): Promise<T> {
+  const { holder, caller } = visit;
+  const shadows = holder.policies.filter(
+    (policy) => policy.mode === 'shadow' && policy.appliesTo(caller.properties.client_qualifications),
+  );
+  if (shadows.length === 0) return enforce();
+  const compare = async (allowed: boolean): Promise<void> => {
+    for (const policy of shadows) {
+      const { name, hash, mode } = policy;
+      const { allow, reasons } = await verdictOf(policy, inquiry, access, allowed).catch(failed);
+      access.policies = [...(access.policies ?? []), { name, hash, mode, allow, reasons }];
+      if (allow === allowed) continue;
+      shadowDisagreements.inc({ holder: holder.config.ura, policy: name });
+      log.info(
+        {
+          request_id: visit.tracing['x-request-id'],
+          holder: holder.config.ura,
+          policy: name,
+          enforced: allowed,
+          shadow: allow,
+        },
+        'a shadow policy disagrees',
+      );
+    }
+  };
+  return enforce().then(
+    (result) => compare(true).then(() => result),
+    async (error: unknown) => {
+      if (error instanceof Refusal && DENIALS.has(error.code)) await compare(false);
+      throw error;
+    },
+  );
 }
 
-/** Undefined when it hangs on an answer that Mitz was not asked for. */
-function verdictOf(policy: Policy, judge: Judge, { mitz }: Access): Verdict | undefined {
+async function verdictOf(policy: Policy, inquiry: Inquiry, { mitz }: Access, allowed: boolean): Promise<Verdict> {
+  const { target, request, early } = inquiry;
+  const judge = judgeOf(request, target ? await inquiry.factsFor([policy], target) : withAnyPatient(early));
   const answer = mitz?.find(
     ({ category, purpose }) => category === policy.mitz.category && purpose === policy.mitz.purpose,
   );
-  try {
-    if (answer) return judge(policy, answer.permit);
-    return judge(policy, true).allow === judge(policy, false).allow ? judge(policy, true) : undefined;
-  } catch {
-    return { allow: false, reasons: ['policy_failed'] };
-  }
+  if (answer) return judge(policy, answer.permit);
+  if (target && !(target.patient?.known && target.patient.bsn)) return judge(policy, false);
+  if (judge(policy, true).allow === judge(policy, false).allow) return judge(policy, true);
+  // It hangs on a question that was not asked, so it might have disagreed.
+  return { allow: !allowed, reasons: ['depends_on_mitz'] };
+}
+
+function failed(error: unknown): Verdict {
+  return { allow: false, reasons: [error instanceof Refusal ? error.code : 'internal_error'] };
 }
