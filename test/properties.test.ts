@@ -93,7 +93,8 @@ test('any request line is refused, or parses to a model that its rebuilt form pa
   assert.ok(parsed > 500, `${parsed}`);
 });
 
-const key = oneOf('a', 'b', 'Aa', 'BB', 'reference');
+// aa and bB have one hash.
+const key = oneOf('a', 'b', 'aa', 'bB', 'reference');
 const { members } = fc.letrec((tie) => ({
   item: fc.oneof(
     { maxDepth: 3 },

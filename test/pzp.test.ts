@@ -62,6 +62,12 @@ test('each request leaves one record, with who, whose, why and what', async () =
   assert.deepEqual([record.decision, record.released], ['allow', ['Consent/consent-a/_history/1']]);
 });
 
+test('a claim that may be a credential is not recorded', async () => {
+  const token = await pep.token({ refresh_token: 'short', assertion: 'e'.repeat(200), ward: '3b' });
+  const { subject } = pep.recordOf(await pep.get(findDirectives(A.id), { token }));
+  assert.deepEqual([subject.refresh_token, subject.assertion, subject.ward], [undefined, undefined, '3b']);
+});
+
 test('no consent, unknown here, no BSN, two BSNs and two records all read the same', async () => {
   const denied = await pep.get(findPatient(B.bsn));
   assertRefused(denied, 403, 'not_allowed');

@@ -168,6 +168,8 @@ test('a Binary is read byte for byte, however the server gives it', async () => 
         : undefined;
   pep.fhir.respond = raw('Patient/A');
   assert.deepEqual((await pep.get('/Binary/raw')).bytes, bytes);
+  pep.fhir.respond = () => ({ body: binary('raw', 'Patient/A'), headers: { 'x-security-context': 'Patient/A' } });
+  assert.deepEqual((await pep.get('/Binary/raw')).bytes, bytes);
   pep.fhir.respond = raw('Patient/B');
   assert.equal((await pep.get('/Binary/raw')).status, 403);
 });

@@ -204,6 +204,7 @@ for (const [name, method, path, body, headers, status, code] of [
   ],
   ['overwriting a grant', 'PUT', '/Consent/grant', directive('grant', A.id), {}, 403, 'not_allowed'],
   ['deleting a grant', 'DELETE', '/Consent/grant', undefined, {}, 403, 'not_allowed'],
+  ['a notification with parameters', 'POST', '/task-1?patient=A', undefined, {}, 403, 'write_not_permitted'],
   ['a Subscription', 'POST', '/Subscription', { resourceType: 'Subscription' }, {}, 403, 'write_not_permitted'],
 ]) {
   test(`${name} is refused, and nothing is written`, async () => {

@@ -39,16 +39,28 @@ export class TooComplex extends Unreadable {}
 export const MAX_DEPTH = 100;
 export const MAX_ELEMENTS = 6_000_000;
 
+/** Paths come from our own code, so there are few to remember. */
+const stepsOf = new Map<string, string[]>();
+
 /** The elements at a dotted path. */
 export function select(from: Element, path: string): Element[] {
-  if (!path.includes('.')) return from.children(path);
+  let steps = stepsOf.get(path);
+  if (!steps) {
+    steps = path.split('.');
+    stepsOf.set(path, steps);
+  }
   let found = [from];
-  for (const name of path.split('.')) found = found.flatMap((element) => element.children(name));
+  for (const name of steps) {
+    found =
+      found.length === 1 ? (found[0] as Element).children(name) : found.flatMap((element) => element.children(name));
+  }
   return found;
 }
 
 export function valuesAt(from: Element, path: string): string[] {
-  return select(from, path).flatMap((element) => element.value ?? []);
+  return select(from, path)
+    .map((element) => element.value)
+    .filter((value) => value !== undefined);
 }
 
 /** Each dotted path with its values, the same from JSON and XML. Narrative and extensions are left out. */

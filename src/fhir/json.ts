@@ -36,7 +36,8 @@ export class JsonDocument implements FhirDocument {
   }
 
   primitiveAt(row: number): string | undefined {
-    const [start, end] = [this.cell(row, START), this.cell(row, END)];
+    const start = this.cell(row, START);
+    const end = this.cell(row, END);
     const first = this.text[start];
     if (first === '{' || first === '[' || first === 'n') return undefined;
     if (first !== '"') return this.text.slice(start, end);
@@ -47,8 +48,10 @@ export class JsonDocument implements FhirDocument {
   replaceValues(names: readonly string[], change: (value: string, parent: Element) => string | undefined): void {
     const hashes = names.map((name) => hashOf(name));
     for (let row = 0, end = this.cell(0, NEXT); row < end; row += ROW) {
-      const name = names[hashes.indexOf(this.cell(row, NAME))];
-      if (name === undefined || this.nameOf(row) !== name) continue;
+      const hash = this.cell(row, NAME);
+      let index = hashes.length - 1;
+      while (index >= 0 && hashes[index] !== hash) index--;
+      if (index < 0 || this.nameOf(row) !== names[index]) continue;
       const value = this.primitiveAt(row);
       const changed = value && change(value, new JsonElement(this, this.cell(row, PARENT)));
       if (changed) this.put(row, JSON.stringify(changed));
@@ -121,13 +124,14 @@ class JsonElement implements Element {
 
   children(name?: string): Element[] {
     const { document, row } = this;
-    const hash = name === undefined ? undefined : hashOf(name);
+    const hash = name === undefined ? 0 : hashOf(name);
     const found: Element[] = [];
-    for (let member = row + ROW; member < document.cell(row, NEXT); member = document.cell(member, NEXT)) {
-      if (hash !== undefined && (document.cell(member, NAME) !== hash || document.nameOf(member) !== name)) continue;
+    for (let member = row + ROW, end = document.cell(row, NEXT); member < end; member = document.cell(member, NEXT)) {
+      if (name !== undefined && (document.cell(member, NAME) !== hash || document.nameOf(member) !== name)) continue;
       if (member === document.cell(row, TYPE)) continue;
       if (!document.isArray(member)) found.push(new JsonElement(document, member));
       else for (const item of document.rowsIn(member)) found.push(new JsonElement(document, item));
+      if (name !== undefined) break;
     }
     return found;
   }

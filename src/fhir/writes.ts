@@ -23,7 +23,7 @@ export function isWrite(request: FhirRequest): boolean {
 }
 
 /** Refuses the writes whose effect cannot be judged from the request and the stored version. */
-export function checkWrite(request: FhirRequest, rule: OwnerRule): void {
+export function checkWrite(request: FhirRequest, rule: OwnerRule | undefined): void {
   const { type = '', document } = request;
   if ((changesInstance(request) && !request.id) || request.headers['if-none-exist']) {
     throw refuse('A conditional write could match any resource. Search first, then write by id.');
@@ -41,8 +41,8 @@ export function checkWrite(request: FhirRequest, rule: OwnerRule): void {
 }
 
 /** We do not apply a patch. We show that it cannot change the owner, which then is that of the stored version. */
-function checkPatch(patch: Element, type: string, rule: OwnerRule): void {
-  const fixed = ['id', 'resourceType', 'contained', ...(rule.paths ?? []), ...(FIXED_ELEMENTS[type] ?? [])];
+function checkPatch(patch: Element, type: string, rule: OwnerRule | undefined): void {
+  const fixed = ['id', 'resourceType', 'contained', ...(rule?.paths ?? []), ...(FIXED_ELEMENTS[type] ?? [])];
   const changed = patch.resourceType ? fhirPathTargets(patch, type) : jsonPatchTargets(patch);
   for (const steps of changed) {
     const touched = fixed.find((path) =>

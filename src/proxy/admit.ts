@@ -38,10 +38,10 @@ export function admit(visit: Visit, request: FhirRequest, named: Owner): Policy[
   const policies = qualified.filter((policy) => policy.mode !== 'allow' || !unlisted(policy));
   if (!policies.some(({ mode }) => mode === 'allow')) {
     const names = qualified.flatMap((policy) => (policy.mode === 'allow' && unlisted(policy)?.name) || []);
-    throw new Refusal('parameter_not_permitted', { detail: `Leave out ${quoteName(names[0] ?? '')}.` });
+    throw new Refusal('parameter_not_permitted', { detail: `It does not list ${quoteName(names[0] ?? '')}.` });
   }
   const rule = visit.holder.types.get(request.type ?? '');
-  if (rule && isWrite(request) && request.interaction !== 'operation') readingBody(() => checkWrite(request, rule));
+  if (isWrite(request) && request.interaction !== 'operation') readingBody(() => checkWrite(request, rule));
   const detail = whyNoPatient(visit, request, named);
   if (detail) throw new Refusal('patient_required', { detail });
   return policies;

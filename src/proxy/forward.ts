@@ -58,21 +58,17 @@ export async function forward({ holder, lease, limits, tracing }: Visit, outgoin
   if (status >= 500 || status === 401 || status < 200 || (status >= 300 && status < 400)) {
     throw new Refusal('upstream_failed', { reason: `status ${status}` });
   }
-  const { format } = readContentType(reply.headers['content-type']);
+  const { essence, format } = readContentType(reply.headers['content-type']);
   const binaryId =
     method === 'GET' && status === 200 && reply.headers['x-security-context'] && /^\/Binary\/([^/]+)/.exec(path)?.[1];
-  if (binaryId) {
-    const document = binaryResource(holder.config.fhir.version, body, binaryId, (name) =>
-      reply.headers[name]?.toString(),
-    );
-    return { status, headers: reply.headers, document };
-  }
   // A body that is not FHIR is never released. Where one is needed, its absence fails the check.
-  return {
-    status,
-    headers: reply.headers,
-    document: format && body.length > 0 ? readDocument(body, format) : undefined,
-  };
+  let document =
+    format && body.length > 0 && (!binaryId || essence.includes('fhir')) ? readDocument(body, format) : undefined;
+  // A server may give a Binary's content although we asked for the resource. HAPI does when that content is FHIR.
+  if (binaryId && document?.root.resourceType !== 'Binary') {
+    document = binaryResource(holder.config.fhir.version, body, binaryId, (name) => reply.headers[name]?.toString());
+  }
+  return { status, headers: reply.headers, document };
 }
 
 /** Reads one resource. With status 200 the document is that very resource. */

@@ -18,7 +18,7 @@ import { readMessage } from './incoming.js';
 import type { PageLinks } from './page-links.js';
 import { resolvePage } from './paging.js';
 import { limitRate } from './rate.js';
-import { describe } from './record.js';
+import { describe, describeSubject } from './record.js';
 import type { Answer, Visit } from './visit.js';
 
 /** One configuration, ready to serve. A request keeps the one that it started with through a reload. */
@@ -58,7 +58,7 @@ export async function runPipeline(
 
   const isPublic = /^\/metadata\/?(?:\?|$)/.test(target) && (incoming.method === 'GET' || incoming.method === 'HEAD');
   const caller = isPublic ? ANYONE : await holder.authenticator.authenticate(incoming, holder.origin + path);
-  if (!isPublic) Object.assign(record, { issuer: caller.issuer, subject: caller.properties });
+  if (!isPublic) Object.assign(record, { issuer: caller.issuer, subject: describeSubject(caller.properties) });
   const visit: Visit = { holder, caller, limits: config.limits, pageLinks, lease, tracing, questions: new Map() };
   if (!isPublic) await limitRate(visit, store, 1);
   lap('authenticate');

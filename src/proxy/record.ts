@@ -4,6 +4,7 @@ import { refusalOutcome } from '../fhir/outcome.js';
 import type { Message } from '../fhir/parse.js';
 import { writeResource } from '../fhir/write.js';
 import { log } from '../log.js';
+import type { SubjectProperties } from '../policy/caller.js';
 import { Refusal } from '../refusal.js';
 import { contentTypeOf } from './check.js';
 import { targetOf } from './forward.js';
@@ -12,6 +13,8 @@ import type { Answer, Ask } from './visit.js';
 // How a request and its outcome are put into its audit record.
 
 const MAX_URL_CHARS = 8192;
+const MAX_CLAIM_CHARS = 120;
+const subjects = new WeakMap<SubjectProperties, Record<string, unknown>>();
 
 export function describe(
   { method, target }: Pick<Message, 'method' | 'target'>,
@@ -24,6 +27,16 @@ export function describe(
     params.filter(({ name }) => name !== '_page'),
   ).slice(0, MAX_URL_CHARS);
   return { method, url, interaction, type, id, operation, page: ask.page && true };
+}
+
+/** An issuer may put anything in a claim. What is long, or is called a token, may be a credential and is left out. */
+export function describeSubject(properties: SubjectProperties): Record<string, unknown> {
+  const isKept = ([name, value]: [string, unknown]): boolean =>
+    /^(?:subject|client)_(?!assertions)/.test(name) ||
+    (!/token|secret/i.test(name) && JSON.stringify(value ?? null).length <= MAX_CLAIM_CHARS);
+  const subject = subjects.get(properties) ?? Object.fromEntries(Object.entries(properties).filter(isKept));
+  subjects.set(properties, subject);
+  return subject;
 }
 
 export function noteAnswer(access: Access, answer: Answer): Answer {

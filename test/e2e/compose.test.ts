@@ -9,9 +9,9 @@ import { before, test } from 'node:test';
 import { parse, parseAllDocuments } from 'yaml';
 import { CONSENTING, guideRequests, OBJECTING } from '../../src/sandbox/patients.js';
 import { Authority } from '../support/certificates.js';
-import { startHapi } from './harness/hapi.js';
+import { startEmptyHapi, startHapi } from './harness/hapi.js';
 import { answers, freePort, startServer, temporaryFolder } from './harness/server.js';
-import { hapiClassPath, tool } from './harness/tools.js';
+import { tool } from './harness/tools.js';
 
 const repository = resolve(import.meta.dirname, '../..');
 const read = (path) => readFileSync(resolve(repository, path), 'utf8');
@@ -90,17 +90,6 @@ async function loopback(hapiUrl) {
     );
 }
 
-async function startEmptyHapi(t) {
-  let url;
-  const isReady = (log) => {
-    url = /^Serving (\S+)\n/m.exec(log)?.[1];
-    return url !== undefined;
-  };
-  const args = ['-XX:TieredStopAtLevel=1', '-XX:+UseSerialGC', '-cp', hapiClassPath(), 'HapiServer', 'R4'];
-  t.after(await startServer({ command: tool('java'), args, folder: temporaryFolder('hapi'), isReady }));
-  return url;
-}
-
 test('Compose publishes on loopback only, keeps HAPI inside, and never restarts the sandbox', () => {
   const published = Object.values(compose.services).flatMap(({ ports }) => ports ?? []);
   assert.deepEqual(
@@ -121,7 +110,9 @@ test('the image runs without root or build tools, and holds no configuration', (
 });
 
 test('the stack seeds an empty HAPI, answers the requests of the guide, and logs them on its volume', async (t) => {
-  const map = await loopback(await startEmptyHapi(t));
+  const hapi = await startEmptyHapi('R4');
+  t.after(hapi.stop);
+  const map = await loopback(hapi.url);
   const config = mount('config', map, image.cwd);
   const start = async ({ command = JSON.parse(image.CMD), healthcheck }) => {
     const args = command.map((word) => within(image.root, map(word)));

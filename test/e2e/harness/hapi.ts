@@ -36,7 +36,7 @@ export async function startHapi(version: FhirVersion): Promise<Hapi> {
   }
 }
 
-async function startEmptyHapi(version: FhirVersion): Promise<Hapi> {
+export async function startEmptyHapi(version: FhirVersion): Promise<Hapi> {
   let url = '';
   const stop = await startServer({
     command: tool('java'),
