@@ -174,6 +174,12 @@ test('a mistake gives one problem, which names it', () => {
   assert.throws(() => loadConfig(join(scratch, 'none.yaml')), /none\.yaml: the file does not exist/);
 });
 
+test('a claim mapping written the wrong way round is refused', () => {
+  const mapped = (line) => HOLDER.replace('jwks.json\n', `jwks.json\n    claims: { ${line} }\n`);
+  assert.deepEqual(holderOf(mapped('subject_id: user_id')).issuers[0].claims, { subject_id: 'user_id' });
+  assert.throws(() => holderOf(mapped('user_id: subject_id')), /claims\.user_id: cannot be mapped/);
+});
+
 test('no problem repeats a secret', () => {
   const slips = [
     '!hunter2',

@@ -121,7 +121,7 @@ export const processSchema = v.section(
         entries: v.count.default(10_000).describe('The entries of a batch or transaction (413).'),
         answer_bytes: v.count.default(128 * MIB).describe('An answer of the FHIR server (502).'),
         buffered_bytes: v.count.default(512 * MIB).describe('All bodies and answers in memory at once (503).'),
-        requests_in_flight: v.count.default(1024).describe('Requests being handled at once (503).'),
+        requests_in_flight: v.count.default(1024).describe('Requests being handled at once, per holder (503).'),
         request_seconds: v.seconds(0.001).default(60).describe('The time that a request may take to arrive (408).'),
       })
       .prefault({})
@@ -147,7 +147,7 @@ const issuer = v.section(
       .default(10)
       .describe("How long an introspection result is kept, never past the token's expiry."),
     require_binding: v.flag.default(false).describe('Refuse tokens that are not bound to a DPoP key or a certificate.'),
-    claims: v.mapping(v.text).default({}).describe('From a name in `subject.properties` to the claim that holds it.'),
+    claims: v.claimMapping.default({}).describe('From a name in `subject.properties` to the claim that holds it.'),
     timeout_seconds: timeout(5),
     tls,
   },

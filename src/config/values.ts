@@ -139,6 +139,17 @@ export function mapping(item: z.ZodType<string>): z.ZodType<Record<string, strin
   return z.preprocess(orEmpty, z.record(z.string(), item));
 }
 
+/** A claim's own name as the key is a mapping written the wrong way round, and would do nothing. */
+export const claimMapping = mapping(text).transform((given, context) => {
+  for (const name of Object.keys(given)) {
+    if (!/^(?:scope|user_(?:id|role)|organization_(?:ura|name|facility_type)|client_certificate)$/.test(name)) continue;
+    report(context, [name], () =>
+      refuse('cannot be mapped', 'Write the name in subject.properties first, as in subject_id: user_id.'),
+    );
+  }
+  return given;
+});
+
 function checkHeaderName(name: string): string {
   try {
     validateHeaderName(name);
