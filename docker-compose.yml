@@ -13,8 +13,6 @@ x-fhir-pep: &fhir-pep
 services:
   pep:
     <<: *fhir-pep
-    # The access log's chain is named after the host, and should outlive the container.
-    hostname: pep
     restart: unless-stopped
     stop_grace_period: 30s
     ports: ["127.0.0.1:8080:8080"]
