@@ -9,7 +9,7 @@ function unfinished(send) {
   return (request, response, { serve }) => {
     const writeHead = response.writeHead.bind(response);
     response.writeHead = (status, { 'content-length': _, ...headers }) => writeHead(status, headers);
-    response.end = (body) => send(response, body);
+    response.end = (body = '') => send(response, body);
     serve(request, response);
   };
 }
