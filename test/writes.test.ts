@@ -228,6 +228,30 @@ test("a write that is answered with another patient's resource releases nothing"
   assertRefused(await pep.send('POST', '/Observation', { body: ofA }), 502, 'answer_withheld');
 });
 
+test('a login page in answer to a write is no success', async () => {
+  pep.fhir.respond = ({ method }) =>
+    method === 'POST' ? { body: '<html/>', headers: { 'content-type': 'text/html' } } : undefined;
+  assertRefused(await pep.send('POST', '/Observation', { body: ofA }), 502, 'upstream_failed');
+});
+
+const many = (count, make) => Array.from({ length: count }, (_, index) => make(index)).join('');
+const colliding = (index) => [0, 1, 2, 3].map((bit) => (index & (1 << bit) ? 'aa' : 'bB')).join('');
+for (const [name, body, headers, status, text] of [
+  ['line ends in an attribute', xml(`<status value="${'\n'.repeat(3e6)}"/>`), XML, 413, /line ends/],
+  ['dashes in a comment', xml(`<!--${'-<'.repeat(3e6)}-->`), XML, 413, /line ends/],
+  ['attributes', xml(`<status${many(99, (index) => ` a${index}=""`)}/>`), XML, 413, /attributes/],
+  ['namespaces', xml(`<status${many(60, (index) => ` xmlns:a${index}="urn:a"`)}/>`), XML, 413, /namespace/],
+  ['a long key', `{"${'k'.repeat(129)}":1}`, {}, 413, /key is longer/],
+  ['keys with one hash', `{${many(16, (index) => `"${colliding(index)}":1,`)}"a":1}`, {}, 400, /keys/],
+  ['a long media type', ofA, { 'Content-Type': `application/fhir+json;a=b${' '.repeat(300)}c` }, 415, /media type/],
+  ['a long patch path', [{ op: 'remove', path: '/a'.repeat(600) }], JSON_PATCH, 400, /Pointer/],
+]) {
+  test(`a body that would cost too much to read is refused: ${name}`, async () => {
+    const response = await pep.send(headers === JSON_PATCH ? 'PATCH' : 'PUT', '/Observation/obs-a', { body, headers });
+    assert.deepEqual([response.status, text.test(response.text), pep.fhir.requests], [status, true, []]);
+  });
+}
+
 test('a write is never sent twice', async () => {
   pep.fhir.respond = ({ method }, response) =>
     method === 'POST' ? response.socket.resetAndDestroy() && 'handled' : undefined;

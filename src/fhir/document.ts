@@ -37,7 +37,7 @@ export class Unreadable extends Error {}
 export class TooComplex extends Unreadable {}
 
 export const MAX_DEPTH = 100;
-export const MAX_ELEMENTS = 6_000_000;
+export const MAX_ELEMENTS = 3_000_000;
 
 /** Paths come from our own code, so there are few to remember. */
 const stepsOf = new Map<string, string[]>();

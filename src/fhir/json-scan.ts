@@ -18,6 +18,9 @@ export const PARENT = 6;
 export const ROW = 7;
 
 const MAX_MEMBERS = 256;
+const MAX_KEY_CHARS = 128;
+/** Keys with one hash must be compared as text. Only keys made for it collide this often. */
+const MAX_COLLISIONS = 8;
 const [QUOTE, BACKSLASH, COMMA, COLON] = [0x22, 0x5c, 0x2c, 0x3a];
 const [OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY] = [0x7b, 0x7d, 0x5b, 0x5d];
 const LITERAL = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|null/y;
@@ -66,14 +69,17 @@ class Scanner {
   private object(row: number, depth: number): void {
     if (this.opensEmpty(CLOSE_OBJECT)) return;
     let members = 0;
+    let collisions = 0;
     do {
       if (++members > MAX_MEMBERS) throw new TooComplex(`an object has more than ${MAX_MEMBERS} members`);
       if (this.skipSpace() !== QUOTE) this.refuse('a key in double quotes is expected');
       const key = this.at;
       if (this.string()) this.refuse('a key holds an escape');
+      if (this.at - key > MAX_KEY_CHARS + 2) throw new TooComplex(`a key is longer than ${MAX_KEY_CHARS} characters`);
       const name = hashOf(this.text, key + 1, this.at - 1);
       for (let earlier = row + ROW; earlier < this.free; earlier = this.rows[earlier + NEXT] as number) {
         if (this.rows[earlier + NAME] !== name) continue;
+        if (++collisions > MAX_COLLISIONS) this.refuse('the keys are not of FHIR');
         if (this.text.startsWith(this.text.slice(key, this.at), this.rows[earlier + KEY])) this.refuse('duplicate key');
       }
       if (name === RESOURCE_TYPE && this.text.startsWith('"resourceType"', key)) this.rows[row + TYPE] = this.free;

@@ -9,6 +9,9 @@ export const MEDIA_TYPE = { json: 'application/fhir+json', xml: 'application/fhi
 export const FORM = 'application/x-www-form-urlencoded';
 export const JSON_PATCH = 'application/json-patch+json';
 
+/** Node's parser takes quadratic time. */
+const MAX_TYPE_CHARS = 256;
+
 const FORMATS = new Map<string, Format>([
   [MEDIA_TYPE.json, 'json'],
   ['application/json+fhir', 'json'],
@@ -30,7 +33,7 @@ export function readContentType(text = ''): ContentType {
   const plain = /^([a-z/+-]+)(?:; ?charset=(?:utf|UTF)-8)?$/.exec(text)?.[1];
   if (plain) return { essence: plain, format: FORMATS.get(plain), isUtf8: true };
   try {
-    const { essence, params } = new MIMEType(text);
+    const { essence, params } = new MIMEType(text.length > MAX_TYPE_CHARS ? '' : text);
     return { essence, format: FORMATS.get(essence), isUtf8: /^utf-?8$/i.test(params.get('charset') ?? 'utf-8') };
   } catch {
     return { essence: '', format: undefined, isUtf8: true };

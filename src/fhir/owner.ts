@@ -20,6 +20,9 @@ export interface Place {
   readonly anonymous?: boolean;
 }
 
+const MAX_URL_CHARS = 1024;
+/** Many references may lead to one Patient in the same document. */
+const referencedPatients = new WeakMap<Element, Owner>();
 const REFERENCE = /^(?:(https?:\/\/[^?#\s]+)\/)?([A-Z][A-Za-z]+)\/((?!\.+(?:\/|$))[A-Za-z0-9.-]{1,64})$/;
 
 /**
@@ -71,7 +74,7 @@ function bundleOwner(bundle: Element, resourceCount: number, { types, addresses 
 
 function ownOwner(resource: Element, place: Place, via: string[]): Owner {
   const rule = place.types.get(resource.resourceType ?? '');
-  if (!rule || rule.kind === 'untold') return UNTOLD;
+  if (!rule || rule.kind === 'untold' || (place.fullUrl?.length ?? 0) > MAX_URL_CHARS) return UNTOLD;
   if (rule.kind === 'shared' || rule.kind === 'container') return NOBODY;
   if (rule.kind === 'patient') {
     const isOurs = !place.anonymous && (!place.fullUrl || place.addresses.below(place.fullUrl) !== undefined);
@@ -146,8 +149,11 @@ function literalOwner(literal: string, rule: OwnerRule, place: Place, via: strin
 }
 
 function targetOwner(target: Element, rule: OwnerRule): Owner {
-  if (target.resourceType === 'Patient') return patientItself(target, undefined);
-  return rule.kind === 'indirect' ? NOBODY : otherThanPatient(target.resourceType, rule);
+  if (target.resourceType !== 'Patient')
+    return rule.kind === 'indirect' ? NOBODY : otherThanPatient(target.resourceType, rule);
+  const owner = referencedPatients.get(target) ?? patientItself(target, undefined);
+  referencedPatients.set(target, owner);
+  return owner;
 }
 
 /** An Appointment's doctor is no owner. A Group or a Device as the subject may stand for any patient. */

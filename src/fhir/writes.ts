@@ -5,6 +5,8 @@ import type { OwnerRule } from './owner-table.js';
 import { isKnownOperation, isSearchParam } from './params.js';
 import { changesInstance, type FhirRequest } from './request.js';
 
+const MAX_PATH_CHARS = 1024;
+
 /** A caller who could write these could change what our own look-ups find. */
 const SERVER_SETTINGS = new Set(['SearchParameter', 'CompartmentDefinition', 'Subscription']);
 
@@ -64,7 +66,7 @@ function jsonPatchTargets(patch: Element): string[][] {
     const pointers =
       op === 'test' ? [] : [valueAt(operation, 'path'), ...(op === 'move' ? [valueAt(operation, 'from')] : [])];
     return pointers.map((pointer) => {
-      if (pointer === undefined || !/^(?:\/(?:\w+|-))*$/.test(pointer))
+      if (pointer === undefined || pointer.length > MAX_PATH_CHARS || !/^(?:\/(?:\w+|-))*$/.test(pointer))
         throw new Unreadable('A patch path is not a plain JSON Pointer');
       return pointer.split('/').filter((step) => !/^(?:\d*|-)$/.test(step));
     });
@@ -84,7 +86,8 @@ function fhirPathTargets(patch: Element, type: string): string[][] {
       if (values.length > 1) throw new Unreadable(`A patch operation has more than one ${name}`);
       return values[0]?.value;
     };
-    const path = part('path')?.replace(FHIRPATH_FILTER, '') ?? '';
+    const given = part('path') ?? '';
+    const path = given.length > MAX_PATH_CHARS ? '' : given.replace(FHIRPATH_FILTER, '');
     const steps = [...path.split('.'), ...(part('type') === 'add' ? [part('name') ?? ''] : [])];
     if (steps[0] !== type || !steps.slice(1).every((step) => /^[a-z]\w*$/.test(step))) {
       throw refuse(`A FHIRPath Patch path must start at ${type}, and use only names, indexes and a simple where().`);

@@ -61,13 +61,15 @@ export async function forward({ holder, lease, limits, tracing }: Visit, outgoin
   const { essence, format } = readContentType(reply.headers['content-type']);
   const binaryId =
     method === 'GET' && status === 200 && reply.headers['x-security-context'] && /^\/Binary\/([^/]+)/.exec(path)?.[1];
-  // A body that is not FHIR is never released. Where one is needed, its absence fails the check.
   let document =
     format && body.length > 0 && (!binaryId || essence.includes('fhir')) ? readDocument(body, format) : undefined;
   // A server may give a Binary's content although we asked for the resource. HAPI does when that content is FHIR.
   if (binaryId && document?.root.resourceType !== 'Binary') {
     document = binaryResource(holder.config.fhir.version, body, binaryId, (name) => reply.headers[name]?.toString());
   }
+  // Such as a login page, where a write was never made. Only 202, a notification's answer, may say anything.
+  if (!document && body.length > 0 && status < 400 && status !== 202)
+    throw new Unreadable(`status ${status} with a body that is not FHIR`);
   return { status, headers: reply.headers, document };
 }
 

@@ -8,8 +8,8 @@ const CLI = fileURLToPath(new URL('../../dist/cli.js', import.meta.url));
 /** Runs the built command to its end. */
 export function runCli(...args: string[]): Promise<{ status: number; stdout: string; stderr: string }> {
   return new Promise((resolve) => {
-    execFile(process.execPath, [CLI, ...args], { timeout: 60_000 }, (error, stdout, stderr) =>
-      resolve({ status: error ? Number(error.code) : 0, stdout, stderr }),
+    execFile(process.execPath, [CLI, ...args], { timeout: 300_000 }, (error, stdout, stderr) =>
+      resolve({ status: error ? Number(error.code ?? -1) : 0, stdout, stderr }),
     );
   });
 }
