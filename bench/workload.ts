@@ -18,6 +18,7 @@ export function consents(count, origin) {
         },
         ...rest,
         dateTime: '2026-01-05',
+        policyRule: { text: 'Wet op de geneeskundige behandelingsovereenkomst, artikel 450' },
         provision: {
           type: 'deny',
           code: [

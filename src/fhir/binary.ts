@@ -12,13 +12,15 @@ export function binaryResource(
 ): FhirDocument {
   const reference = header('x-security-context');
   return new JsonDocument(
-    JSON.stringify({
-      resourceType: 'Binary',
-      id,
-      contentType: header('content-type'),
-      securityContext: reference ? { reference } : undefined,
-      [dataElement(version)]: content.toString('base64'),
-    }),
+    Buffer.from(
+      JSON.stringify({
+        resourceType: 'Binary',
+        id,
+        contentType: header('content-type'),
+        securityContext: reference ? { reference } : undefined,
+        [dataElement(version)]: content.toString('base64'),
+      }),
+    ),
   );
 }
 

@@ -21,22 +21,31 @@ const MAX_MEMBERS = 256;
 const MAX_KEY_CHARS = 128;
 /** Keys with one hash must be compared as text. Only keys made for it collide this often. */
 const MAX_COLLISIONS = 8;
-const [QUOTE, BACKSLASH, COMMA, COLON] = [0x22, 0x5c, 0x2c, 0x3a];
-const [OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY] = [0x7b, 0x7d, 0x5b, 0x5d];
+const QUOTE = 0x22;
+const BACKSLASH = 0x5c;
+const COMMA = 0x2c;
+const COLON = 0x3a;
+const OPEN_OBJECT = 0x7b;
+const CLOSE_OBJECT = 0x7d;
+const OPEN_ARRAY = 0x5b;
+const CLOSE_ARRAY = 0x5d;
 const LITERAL = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|null/y;
 const ESCAPE = /\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})/y;
 
-export function hashOf(text: string, start = 0, end = text.length): number {
+export function hashOf(name: string): number {
   let hash = 0;
-  for (let at = start; at < end; at++) hash = (Math.imul(hash, 31) + text.charCodeAt(at)) | 0;
+  for (let at = 0; at < name.length; at++) hash = (Math.imul(hash, 31) + name.charCodeAt(at)) | 0;
   return hash;
 }
 
 const RESOURCE_TYPE = hashOf('resourceType');
 
-/** Accepts RFC 8259, less duplicate keys, escapes in keys and arrays directly in arrays, which FHIR never has. */
-export function scanJson(text: string): Int32Array {
-  return new Scanner(text).scan();
+/**
+ * Accepts RFC 8259, less duplicate keys, escapes in keys and arrays directly in arrays, which FHIR never has.
+ * `text` is the same bytes, one character each.
+ */
+export function scanJson(bytes: Uint8Array, text: string): Int32Array {
+  return new Scanner(bytes, text).scan();
 }
 
 class Scanner {
@@ -44,8 +53,11 @@ class Scanner {
   private free = 0;
   private at = 0;
 
-  constructor(private readonly text: string) {
-    this.rows = new Int32Array(ROW * (16 + (text.length >> 5)));
+  constructor(
+    private readonly bytes: Uint8Array,
+    private readonly text: string,
+  ) {
+    this.rows = new Int32Array(ROW * (16 + Math.min(bytes.length >> 4, MAX_ELEMENTS)));
   }
 
   scan(): Int32Array {
@@ -74,9 +86,7 @@ class Scanner {
       if (++members > MAX_MEMBERS) throw new TooComplex(`an object has more than ${MAX_MEMBERS} members`);
       if (this.skipSpace() !== QUOTE) this.refuse('a key in double quotes is expected');
       const key = this.at;
-      if (this.string()) this.refuse('a key holds an escape');
-      if (this.at - key > MAX_KEY_CHARS + 2) throw new TooComplex(`a key is longer than ${MAX_KEY_CHARS} characters`);
-      const name = hashOf(this.text, key + 1, this.at - 1);
+      const name = this.key();
       for (let earlier = row + ROW; earlier < this.free; earlier = this.rows[earlier + NEXT] as number) {
         if (this.rows[earlier + NAME] !== name) continue;
         if (++collisions > MAX_COLLISIONS) this.refuse('the keys are not of FHIR');
@@ -97,23 +107,33 @@ class Scanner {
     } while (this.continues(CLOSE_ARRAY));
   }
 
-  /** Returns whether the string has escapes. */
-  private string(): boolean {
-    const { text } = this;
-    let escaped = false;
+  /** Returns its hash, as `hashOf` would. */
+  private key(): number {
+    const { bytes } = this;
+    let hash = 0;
     let at = this.at + 1;
-    for (let char = text.charCodeAt(at); char !== QUOTE; char = text.charCodeAt(at)) {
+    for (let char = bytes[at] ?? 0; char !== QUOTE; char = bytes[++at] ?? 0) {
+      if (char < 0x20 || char === BACKSLASH) this.refuse('a key is cut off, or holds an escape');
+      hash = (Math.imul(hash, 31) + char) | 0;
+    }
+    if (at - this.at > MAX_KEY_CHARS + 1) throw new TooComplex(`a key is longer than ${MAX_KEY_CHARS} characters`);
+    this.at = at + 1;
+    return hash;
+  }
+
+  private string(): void {
+    const { bytes } = this;
+    let at = this.at + 1;
+    for (let char = bytes[at] ?? 0; char !== QUOTE; char = bytes[at] ?? 0) {
       if (char >= 0x20 && char !== BACKSLASH) {
         at++;
       } else {
         this.at = at;
         this.match(ESCAPE, 'a string is cut off, or holds a control character or a bad escape');
         at = this.at;
-        escaped = true;
       }
     }
     this.at = at + 1;
-    return escaped;
   }
 
   private opensEmpty(close: number): boolean {
@@ -131,8 +151,8 @@ class Scanner {
   }
 
   private skipSpace(): number {
-    for (; this.at < this.text.length; this.at++) {
-      const char = this.text.charCodeAt(this.at);
+    for (const { bytes } = this; this.at < bytes.length; this.at++) {
+      const char = bytes[this.at] as number;
       if (char !== 0x20 && char !== 0x0a && char !== 0x0d && char !== 0x09) return char;
     }
     return -1;
@@ -162,6 +182,6 @@ class Scanner {
   }
 
   private refuse(problem: string): never {
-    throw new Unreadable(`JSON: ${problem} at character ${this.at}`);
+    throw new Unreadable(`JSON: ${problem} at byte ${this.at}`);
   }
 }

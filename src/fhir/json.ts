@@ -5,13 +5,16 @@ import { type Splice, spliced } from './splice.js';
 export class JsonDocument implements FhirDocument {
   readonly format = 'json';
   readonly root: Element;
+  /** One character for each byte. Decoding is left to the few values that are read. */
+  private readonly text: string;
   private readonly rows: Int32Array;
   private readonly splices: Splice[] = [];
   /** The rows to remove, by the row of the object or array that holds them. */
   private readonly removals = new Map<number, Set<number>>();
 
-  constructor(readonly text: string) {
-    this.rows = scanJson(text);
+  constructor(private readonly bytes: Buffer) {
+    this.text = bytes.toString('latin1');
+    this.rows = scanJson(bytes, this.text);
     this.root = new JsonElement(this, 0);
   }
 
@@ -35,6 +38,12 @@ export class JsonDocument implements FhirDocument {
     return key < 0 ? '' : this.text.slice(key + 1, this.text.indexOf('"', key + 1));
   }
 
+  hasName(row: number, name: string, hash: number): boolean {
+    if (this.cell(row, NAME) !== hash) return false;
+    const key = this.cell(row, KEY) + 1;
+    return this.text[key + name.length] === '"' && this.text.slice(key, key + name.length) === name;
+  }
+
   primitiveAt(row: number): string | undefined {
     const start = this.cell(row, START);
     const end = this.cell(row, END);
@@ -42,7 +51,11 @@ export class JsonDocument implements FhirDocument {
     if (first === '{' || first === '[' || first === 'n') return undefined;
     if (first !== '"') return this.text.slice(start, end);
     const inner = this.text.slice(start + 1, end - 1);
-    return inner.includes('\\') ? JSON.parse(this.text.slice(start, end)) : inner;
+    return /[\\\x80-\xff]/.test(inner) ? JSON.parse(this.sourceOf(row)) : inner;
+  }
+
+  sourceOf(row: number): string {
+    return this.bytes.toString('utf8', this.cell(row, START), this.cell(row, END));
   }
 
   replaceValues(names: readonly string[], change: (value: string, parent: Element) => string | undefined): void {
@@ -51,7 +64,7 @@ export class JsonDocument implements FhirDocument {
       const hash = this.cell(row, NAME);
       let index = hashes.length - 1;
       while (index >= 0 && hashes[index] !== hash) index--;
-      if (index < 0 || this.nameOf(row) !== names[index]) continue;
+      if (index < 0 || !this.hasName(row, names[index] as string, hash)) continue;
       const value = this.primitiveAt(row);
       const changed = value && change(value, new JsonElement(this, this.cell(row, PARENT)));
       if (changed) this.put(row, JSON.stringify(changed));
@@ -76,7 +89,8 @@ export class JsonDocument implements FhirDocument {
       const isEmptied = this.isArray(holder) && removed.size === this.rowsIn(holder).length;
       if (isEmptied) this.markRemoved(holder);
     }
-    return spliced(this.text, [...[...this.removals].flatMap((removal) => this.cuts(...removal)), ...this.splices]);
+    const splices = [...[...this.removals].flatMap((removal) => this.cuts(...removal)), ...this.splices];
+    return splices.length > 0 ? spliced(this.text, splices, 'latin1') : this.bytes;
   }
 
   private markRemoved(row: number): void {
@@ -85,7 +99,8 @@ export class JsonDocument implements FhirDocument {
   }
 
   private put(row: number, text: string): void {
-    this.splices.push({ start: this.cell(row, START), end: this.cell(row, END), text });
+    const asBytes = /[^ -~]/.test(text) ? Buffer.from(text).toString('latin1') : text;
+    this.splices.push({ start: this.cell(row, START), end: this.cell(row, END), text: asBytes });
   }
 
   /** Each row goes with the comma before it, or with the one after it while no earlier row has stayed. */
@@ -127,7 +142,7 @@ class JsonElement implements Element {
     const hash = name === undefined ? 0 : hashOf(name);
     const found: Element[] = [];
     for (let member = row + ROW, end = document.cell(row, NEXT); member < end; member = document.cell(member, NEXT)) {
-      if (name !== undefined && (document.cell(member, NAME) !== hash || document.nameOf(member) !== name)) continue;
+      if (name !== undefined && !document.hasName(member, name, hash)) continue;
       if (member === document.cell(row, TYPE)) continue;
       if (!document.isArray(member)) found.push(new JsonElement(document, member));
       else for (const item of document.rowsIn(member)) found.push(new JsonElement(document, item));
@@ -148,6 +163,6 @@ class JsonElement implements Element {
   }
 
   source(): string {
-    return this.document.text.slice(this.document.cell(this.row, START), this.document.cell(this.row, END));
+    return this.document.sourceOf(this.row);
   }
 }

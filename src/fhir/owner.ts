@@ -1,5 +1,5 @@
 import type { Addresses } from './addresses.js';
-import { type Element, valueAt, valuesAt } from './document.js';
+import { type Element, select, valueAt, valuesAt } from './document.js';
 import type { OwnerRule, Types } from './owner-table.js';
 import { BSN_SYSTEM, NOBODY, type Owner, patientOwner, together, UNNAMED, UNTOLD } from './patient.js';
 
@@ -23,6 +23,7 @@ export interface Place {
 const MAX_URL_CHARS = 1024;
 /** Many references may lead to one Patient in the same document. */
 const referencedPatients = new WeakMap<Element, Owner>();
+const spellings = new Map<OwnerRule, readonly string[]>();
 const REFERENCE = /^(?:(https?:\/\/[^?#\s]+)\/)?([A-Z][A-Za-z]+)\/((?!\.+(?:\/|$))[A-Za-z0-9.-]{1,64})$/;
 
 /**
@@ -80,7 +81,7 @@ function ownOwner(resource: Element, place: Place, via: string[]): Owner {
     const isOurs = !place.anonymous && (!place.fullUrl || place.addresses.below(place.fullUrl) !== undefined);
     return patientItself(resource, isOurs ? valueAt(resource, 'id') : undefined);
   }
-  const references = (rule.paths ?? []).flatMap((path) => referencesAt(resource, path));
+  const references = ownerPaths(rule).reduce<Element[]>((found, path) => found.concat(select(resource, path)), []);
   if (rule.kind === 'optional' && references.length === 0) {
     return valuesAt(resource, 'meta.tag.code').includes('SUBSETTED') ? UNTOLD : NOBODY;
   }
@@ -97,14 +98,11 @@ function patientItself(patient: Element, id: string | undefined): Owner {
 }
 
 /** `subjectReference` is how a choice element is spelled, and HAPI also reads `subjectResource` as `subject`. */
-function referencesAt(resource: Element, path: string): Element[] {
-  const dot = path.indexOf('.');
-  if (dot >= 0) return resource.children(path.slice(0, dot)).flatMap((part) => referencesAt(part, path.slice(dot + 1)));
-  return [
-    ...resource.children(path),
-    ...resource.children(`${path}Reference`),
-    ...resource.children(`${path}Resource`),
-  ];
+function ownerPaths(rule: OwnerRule): readonly string[] {
+  const paths =
+    spellings.get(rule) ?? (rule.paths ?? []).flatMap((path) => [path, `${path}Reference`, `${path}Resource`]);
+  spellings.set(rule, paths);
+  return paths;
 }
 
 /** A Reference's literal and its BSN must agree, so both count. */
@@ -130,7 +128,7 @@ function literalOwner(literal: string, rule: OwnerRule, place: Place, via: strin
     const target = place.contained?.(literal.slice(1));
     return target ? targetOwner(target, rule) : UNTOLD;
   }
-  const key = literal.replace(/\/_history\/[A-Za-z0-9.-]{1,64}$/, '');
+  const key = literal.includes('/_history/') ? literal.replace(/\/_history\/[A-Za-z0-9.-]{1,64}$/, '') : literal;
   const [, ownBase, type, id] = REFERENCE.exec(key) ?? [];
   // A relative reference is relative to its entry's fullUrl.
   const base = ownBase ?? (place.fullUrl && REFERENCE.exec(place.fullUrl)?.[1]);

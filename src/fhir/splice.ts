@@ -4,8 +4,8 @@ export interface Splice {
   readonly text: string;
 }
 
-/** The text with each range replaced, in UTF-8. A range that starts inside an earlier one is dropped with it. */
-export function spliced(text: string, splices: readonly Splice[]): Buffer {
+/** The text with each range replaced. A range that starts inside an earlier one is dropped with it. */
+export function spliced(text: string, splices: readonly Splice[], encoding: BufferEncoding): Buffer {
   const pieces: string[] = [];
   let done = 0;
   for (const splice of splices.toSorted((a, b) => a.start - b.start || b.end - a.end)) {
@@ -14,5 +14,5 @@ export function spliced(text: string, splices: readonly Splice[]): Buffer {
     done = splice.end;
   }
   pieces.push(text.slice(done));
-  return Buffer.from(pieces.join(''));
+  return Buffer.from(pieces.join(''), encoding);
 }

@@ -37,6 +37,6 @@ export class XmlDocument implements FhirDocument {
   }
 
   toBuffer(): Buffer {
-    return spliced(this.text, this.splices);
+    return spliced(this.text, this.splices, 'utf8');
   }
 }

@@ -20,7 +20,6 @@ const ROOM_PER_INPUT_BYTE = 8;
 const KEPT_GROWTH_BYTES = 8 * MIB;
 
 const ALLOWED: Verdict = { allow: true, reasons: [] };
-const encoder = new TextEncoder();
 
 /** One compiled Rego package, ready to evaluate. */
 export class WasmPolicy {
@@ -99,8 +98,10 @@ export class WasmPolicy {
 function toJson(input: object): ArrayBuffer {
   const mend = (escaped: string): string => (escaped.length > 2 ? '\uFFFD' : escaped);
   const text = JSON.stringify(input);
-  return encoder.encode(text.includes('\\ud') ? text.replace(/\\(?:ud[\da-f]{3}|.)/g, mend) : text)
-    .buffer as ArrayBuffer;
+  const mended = text.includes('\\ud') ? text.replace(/\\(?:ud[\da-f]{3}|.)/g, mend) : text;
+  const bytes = Buffer.allocUnsafeSlow(Buffer.byteLength(mended));
+  bytes.write(mended);
+  return bytes.buffer as ArrayBuffer;
 }
 
 /** Most denials only suppose that Mitz says no and are never reported, so the reasons are evaluated when asked for. */

@@ -32,7 +32,10 @@ export async function checkAnswer(
     ? await checkDocument(visit, permit, path, document)
     : { released: [], withheld: 0 };
   const written = isWrite(request) && (addresses.below(headers.location ?? '') ?? (request.id && request.path));
-  access.released = released.length === 0 && written ? [written.slice(1)] : released.flatMap(referenceTo);
+  access.released =
+    released.length === 0 && written
+      ? [written.slice(1)]
+      : released.filter(({ resourceType }) => resourceType !== 'OperationOutcome').map(referenceTo);
   access.withheld = withheld || undefined;
   if (!document) return { status, headers };
   if (isRead(request) && isNotModified(request, fetched)) return { status: 304, headers };
@@ -134,9 +137,7 @@ function isNotModified(request: FhirRequest, fetched: Fetched): boolean {
   return Date.parse(String(fetched.headers['last-modified'])) <= Date.parse(header(request, 'if-modified-since') ?? '');
 }
 
-function referenceTo(resource: Element): string[] {
-  const { resourceType } = resource;
-  if (resourceType === 'OperationOutcome') return [];
+function referenceTo(resource: Element): string {
   const version = valueAt(resource, 'meta.versionId');
-  return [`${resourceType}/${valueAt(resource, 'id') ?? ''}${version ? `/_history/${version}` : ''}`];
+  return `${resource.resourceType}/${valueAt(resource, 'id') ?? ''}${version ? `/_history/${version}` : ''}`;
 }

@@ -25,7 +25,11 @@ export class Owners {
   of(resource: Element, where: Pick<Place, 'fullUrl' | 'anonymous'> = {}, steps = 0): Owner | Promise<Owner> {
     const { types, addresses } = this.visit.holder;
     const via: string[] = [];
-    const owner = ownerOf(resource, { types, addresses, entries: this.entries, ...where }, via);
+    const owner = ownerOf(
+      resource,
+      { types, addresses, entries: this.entries, fullUrl: where.fullUrl, anonymous: where.anonymous },
+      via,
+    );
     return via.length === 0 ? owner : this.through(via, owner, steps + 1);
   }
 
