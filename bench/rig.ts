@@ -34,11 +34,10 @@ export function search({
   return `GET ${path} HTTP/1.1\r\nHost: 127.0.0.1\r\nAccept: application/fhir+${accept}\r\nAuthorization: ${authorization}\r\n\r\n`;
 }
 
-/** Starts a fresh process of `kind` (see subject.mjs) with default settings, and ends it after `use`. */
-export async function withSubject(
+/** Starts a fresh process of `kind` (see subject.mjs) with default settings. */
+export async function startSubject(
   kind,
   { holders = 1, policies = [{ use: 'pzp_gf' }, fixturePolicy('allow_all')], fhir = {}, issuer = {} },
-  use,
 ) {
   const folder = mkdtempSync(join(tmpdir(), 'fhir-pep-bench-'));
   mkdirSync(join(folder, 'holders'));
@@ -77,11 +76,10 @@ export async function withSubject(
     const after = await usage();
     return { ...figures, ...after, micros: (after.cpu - before.cpu) / options.count };
   };
-  try {
-    return await use({ url, startMs, usage, measure });
-  } finally {
+  const stop = async () => {
     child.disconnect();
     await once(child, 'exit');
     rmSync(folder, { recursive: true, force: true });
-  }
+  };
+  return { startMs, usage, measure, stop };
 }

@@ -1,4 +1,4 @@
-// `npm run bench [section…]` prints the tables of docs/performance.md.
+// `npm run bench [all | section…]` prints the tables of docs/performance.md; without a name, the headline.
 
 import { createHash, randomUUID } from 'node:crypto';
 import { readdirSync } from 'node:fs';
@@ -9,11 +9,11 @@ import { guideInput } from '../src/policy/input.js';
 import { DOCTOR } from '../src/sandbox/issuer.js';
 import { findDirectives } from '../test/support/records.js';
 import { load, percentile } from './load.js';
-import { JWT_ISSUER, mocks, publicUrl, search, withSubject } from './rig.js';
+import { JWT_ISSUER, mocks, publicUrl, search, startSubject } from './rig.js';
 import { consents } from './workload.js';
 
-const COUNT = Number(process.env.BENCH_REQUESTS ?? 10_000);
-const ROUNDS = 3;
+const COUNT = Number(process.env.BENCH_REQUESTS ?? 3000);
+const ROUNDS = 7;
 const SHIPPED = readdirSync(new URL('../policies', import.meta.url))
   .filter((name) => name !== 'lib')
   .map((use) => ({ use }));
@@ -23,32 +23,58 @@ const row = (...cells) =>
     `| ${cells.map((cell) => (typeof cell === 'number' ? cell.toFixed(cell < 10 ? 1 : 0) : cell)).join(' | ')} |`,
   );
 const table = (...names) => console.log(`\n| ${names.join(' | ')} |\n|${'---|'.repeat(names.length)}`);
-const always = (request) => () => request;
-const median = (results, key) =>
-  percentile(
-    results.map((result) => result[key]),
-    0.5,
-  );
+const same = (request) => () => request;
+const always = (request) => () => same(request);
 
-/** The median of three rounds, after one to warm up. */
-const steady = (kind, requestAt, settings = {}, warmUp = COUNT) =>
-  withSubject(kind, settings, async ({ measure }) => {
-    let sent = 0;
-    const run = (count) => measure(() => requestAt(sent++), { count });
-    await run(warmUp);
-    const results = [];
-    for (let round = 0; round < ROUNDS; round++) results.push(await run(COUNT));
-    return { micros: median(results, 'micros'), perSecond: median(results, 'perSecond'), peak: results.at(-1).peak };
-  });
-
+/**
+ * Measures each `[name, kind, requests, settings, warmUp]` beside the relay. A shared machine's speed drifts, so they
+ * take turns in short rounds, and each figure is the median of the rounds. `requests(count)` gives a round's `requestAt`.
+ */
 async function rungs(list) {
-  table('', 'CPU µs a request', '× relay', 'Requests a second', 'Peak MiB');
-  let relay;
-  for (const [name, ...setting] of [['Bare `node:http` relay', 'relay', always(search())], ...list]) {
-    const { micros, perSecond, peak } = await steady(...setting);
-    relay ??= micros;
-    row(name, micros, micros / relay, perSecond, peak);
+  const subjects = [];
+  for (const [name, kind, requests, settings = {}, warmUp = COUNT * 3] of [
+    ['Bare `node:http` relay', 'relay', always(search())],
+    ...list,
+  ]) {
+    const subject = await startSubject(kind, settings);
+    let sent = 0;
+    const run = async (count) => {
+      const requestAt = await requests(count);
+      return subject.measure(() => requestAt(sent++), { count });
+    };
+    await run(warmUp);
+    subjects.push({ name, run, stop: subject.stop, rounds: [] });
   }
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const { run, rounds } of subjects) {
+      const figures = await run(COUNT);
+      rounds.push({ ...figures, ratio: figures.micros / (subjects[0].rounds[round] ?? figures).micros });
+    }
+  }
+  table('', 'CPU µs a request', '× relay', 'Range', 'Requests a second', 'Peak MiB');
+  for (const { name, rounds, stop } of subjects) {
+    const [micros, ratio, perSecond] = ['micros', 'ratio', 'perSecond'].map((key) =>
+      percentile(
+        rounds.map((one) => one[key]),
+        0.5,
+      ),
+    );
+    const range = [0, 1]
+      .map((share) =>
+        percentile(
+          rounds.map((one) => one.ratio),
+          share,
+        ).toFixed(1),
+      )
+      .join(' to ');
+    row(name, micros, ratio, range, perSecond, rounds.at(-1).peak);
+    await stop();
+  }
+}
+
+async function withSubject(settings, use) {
+  const subject = await startSubject('whole', settings);
+  await use(subject).finally(subject.stop);
 }
 
 const noMitz = always(search({ scope: 'allow_all' }));
@@ -72,8 +98,15 @@ const sections = {
       ['+ Mitz: all', 'whole', always(search())],
       ['All, with the log switched off', 'unlogged', always(search())],
     ]);
-    await load(mocks.url, always(search()), { count: COUNT });
-    row('Direct to the mock server', '', '', (await load(mocks.url, always(search()), { count: COUNT })).perSecond, '');
+    await load(mocks.url, same(search()), { count: COUNT });
+    row(
+      'Direct to the mock server',
+      '',
+      '',
+      '',
+      (await load(mocks.url, same(search()), { count: COUNT })).perSecond,
+      '',
+    );
   },
 
   async variants() {
@@ -92,24 +125,21 @@ const sections = {
       htu: `${publicUrl()}/Consent`,
       ath: createHash('sha256').update(bound).digest('base64url'),
     };
-    const proofs = await Promise.all(
-      Array.from({ length: COUNT * (ROUNDS + 1) }, () =>
-        sign({ ...proof, jti: randomUUID() }, { typ: 'dpop+jwt', jwk }),
-      ),
-    );
+    const withProofs = async (count) => {
+      const proofs = await Promise.all(
+        Array.from({ length: count }, () => sign({ ...proof, jti: randomUUID() }, { typ: 'dpop+jwt', jwk })),
+      );
+      return () => search({ authorization: `DPoP ${bound}\r\nDPoP: ${proofs.pop()}` });
+    };
     await rungs([
-      [
-        'DPoP, a new ES256 proof each time',
-        'whole',
-        (index) => search({ authorization: `DPoP ${bound}\r\nDPoP: ${proofs[index]}` }),
-      ],
+      ['DPoP, a new ES256 proof each time', 'whole', withProofs],
       ['JWT', 'whole', always(search({ authorization: `Bearer ${jwt}` }))],
       ['XML', 'whole', always(search({ accept: 'xml' }))],
     ]);
   },
 
   async scale() {
-    const many = COUNT * 10;
+    const many = 100_000;
     // At this rate the default lifetimes would end before a token or patient came round again.
     const lasting = { fhir: { lookup_cache_seconds: 600 }, issuer: { cache_seconds: 600 } };
     await rungs([
@@ -117,13 +147,13 @@ const sections = {
       [
         '1,000 holders',
         'whole',
-        (index) => search({ patient: 'p1', holder: index % 1000 }),
+        () => (index) => search({ patient: 'p1', holder: index % 1000 }),
         { ...lasting, holders: 1000 },
       ],
       [
-        `${many} tokens and patients`,
+        '100,000 tokens and patients',
         'whole',
-        (index) => search({ user: index % many, patient: `p${index % many}` }),
+        () => (index) => search({ user: index % many, patient: `p${index % many}` }),
         lasting,
         many,
       ],
@@ -133,18 +163,18 @@ const sections = {
       ['One holder, `pzp_gf`', { policies: [{ use: 'pzp_gf' }] }],
       ['100 holders, all policies', { holders: 100, policies: SHIPPED }],
     ]) {
-      await withSubject('whole', settings, async ({ startMs, usage }) => row(name, startMs, (await usage()).rss));
+      await withSubject(settings, async ({ startMs, usage }) => row(name, startMs, (await usage()).rss));
     }
   },
 
   async latency() {
-    const light = { count: COUNT / 5, connections: 1, pauseMs: 2 };
+    const light = { count: COUNT, connections: 1, pauseMs: 2 };
     const figures = ({ latencies }) => [0.5, 0.99].map((share) => percentile(latencies, share));
     table('One request at a time', 'Median ms', 'p99 ms');
-    row('Direct', ...figures(await load(mocks.url, always(search()), light)));
-    await withSubject('whole', {}, async ({ measure }) => {
-      await measure(always(search()), { count: COUNT });
-      row("Through the proxy, Mitz's round trip included", ...figures(await measure(always(search()), light)));
+    row('Direct', ...figures(await load(mocks.url, same(search()), light)));
+    await withSubject({}, async ({ measure }) => {
+      await measure(same(search()), { count: COUNT * 3 });
+      row("Through the proxy, Mitz's round trip included", ...figures(await measure(same(search()), light)));
     });
   },
 
@@ -162,9 +192,9 @@ const sections = {
         JSON.parse(bytes.toString());
         return performance.now() - started;
       });
-      const request = always(search({ scope: 'allow_all', more: `&_count=${count}` }));
-      await withSubject('whole', {}, async ({ measure }) => {
-        const before = await measure(noMitz, { count: COUNT / 10, connections: 1 });
+      const request = same(search({ scope: 'allow_all', more: `&_count=${count}` }));
+      await withSubject({}, async ({ measure }) => {
+        const before = await measure(noMitz(), { count: COUNT, connections: 1 });
         const { peak } = await measure(request, { count: 1, connections: 1 });
         const { micros } = await measure(request, { count: Math.max(5, Math.floor(50_000 / count)), connections: 1 });
         row(
@@ -208,11 +238,11 @@ const sections = {
     const url = process.env.FHIR_PEP_HAPI_R4;
     if (!url) throw new Error('Set FHIR_PEP_HAPI_R4, or run this under test/e2e/harness/with-hapi.ts.');
     const patient = (await (await fetch(`${url}/Patient?identifier=111222333`)).json()).entry[0].resource.id;
-    const options = { count: COUNT / 5, connections: 4 };
+    const options = { count: COUNT, connections: 4 };
     table('Before real HAPI, 4 connections', 'Requests a second', 'Median ms', 'Proxy CPU µs a request');
-    await withSubject('whole', { fhir: { url } }, async ({ measure }) => {
-      await measure(always(search({ patient })), { ...options, count: COUNT });
-      const { perSecond, latencies, micros } = await measure(always(search({ patient })), options);
+    await withSubject({ fhir: { url } }, async ({ measure }) => {
+      await measure(same(search({ patient })), { ...options, count: COUNT });
+      const { perSecond, latencies, micros } = await measure(same(search({ patient })), options);
       row('Through the proxy, with Mitz', perSecond, percentile(latencies, 0.5), micros);
     });
     // HAPI sends no Content-Length, so this takes an ordinary client.
@@ -230,12 +260,16 @@ const sections = {
   },
 };
 
-const asked = process.argv.slice(2);
+const ALL = ['ladder', 'variants', 'latency', 'sizes', 'policies', 'scale'];
+const asked = process.argv.slice(2).flatMap((name) => (name === 'all' ? ALL : name));
 try {
-  for (const name of asked.length > 0 ? asked : ['ladder', 'variants', 'latency', 'sizes', 'policies', 'scale']) {
+  for (const name of asked.length > 0 ? asked : ['headline']) {
     if (!Object.hasOwn(sections, name)) throw new Error(`The sections are ${Object.keys(sections).join(', ')}.`);
     await sections[name]();
   }
-} finally {
-  mocks.child.disconnect();
+} catch (error) {
+  console.error(error);
+  process.exitCode = 1;
 }
+// The processes that were started end with this one.
+process.exit();
