@@ -85,6 +85,21 @@ test('a transaction goes as one, rebuilt and pinned', async () => {
   assert.deepEqual([more, pep.mitz.questions.length], [[], 1]);
 });
 
+test('a Provenance may target what the same transaction creates by PUT', async () => {
+  const provenance = { resourceType: 'Provenance', target: [{ reference: 'Observation/fresh' }] };
+  const response = await post(
+    bundle(
+      'transaction',
+      entry('PUT', 'Observation/fresh', observation('fresh', A.id)),
+      entry('POST', 'Provenance', provenance),
+    ),
+  );
+  assert.deepEqual(
+    [statusesOf(response), JSON.parse(pep.fhir.writes()[0].body).entry[0].request.ifNoneMatch],
+    [[201, 201], '*'],
+  );
+});
+
 const create = entry('POST', 'Observation', observation('x', A.id));
 const aboutUrn = entry('POST', 'Observation', observation('x', A.id, { subject: { reference: 'urn:uuid:1' } }));
 for (const [name, entries, status, code] of [
@@ -115,6 +130,15 @@ for (const [name, entries, status, code] of [
     ],
     400,
     'malformed_body',
+  ],
+  [
+    'a fullUrl that is not sent on',
+    [
+      entry('PUT', 'Patient/A', patient(A.id, A.bsn), { fullUrl: 'https://x.example/Patient/B' }),
+      entry('POST', 'Observation', observation('x', A.id, { subject: { reference: 'https://x.example/Patient/B' } })),
+    ],
+    403,
+    'not_allowed',
   ],
   ['an entry without a request', [create, { resource: create.resource }], 400, 'malformed_body'],
   ['too many entries', Array(11).fill(create), 413, 'too_large'],

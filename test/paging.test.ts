@@ -109,6 +109,14 @@ test('a later page is checked like the first', async () => {
   assertRefused(await pep.get(link), 502, 'answer_withheld');
 });
 
+test("a server's relative links, and those on a base that it only advertises, are followed at the server", async () => {
+  for (const url of ['Observation?page=2', '/fhir/Observation?page=2', 'https://hapi.internal/r4/Observation?page=2']) {
+    pep.fhir.respond = () => ({ body: searchset([], [], { link: [{ relation: 'next', url }] }) });
+    await pep.get(await firstLink());
+    assert.equal(pep.fhir.requests.at(-1).url, '/Observation?page=2');
+  }
+});
+
 test('a link to another server is never passed on or followed', async () => {
   pep.fhir.respond = () => ({
     body: searchset([], [], { link: [{ relation: 'next', url: 'https://other.example/x?page=2' }] }),

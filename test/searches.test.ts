@@ -86,6 +86,39 @@ test("another patient's included resource is left out, with a notice, in JSON an
   assert.ok(!`${response.text}${xml.text}`.includes(SECRET));
 });
 
+test("what is nobody's is withheld when only another patient's resource leads to it", async () => {
+  const refers = (id, owner, ...targets) =>
+    observation(id, owner, { focus: targets.map((reference) => ({ reference })) });
+  const drug = (id, more = {}) => ({ resourceType: 'Medication', id, ...more });
+  const includes = [
+    refers('obs-b', B.id, 'Medication/both', 'Medication/of-b'),
+    drug('both'),
+    drug('of-b', { manufacturer: { reference: 'Medication/next' } }),
+    drug('next'),
+    drug('loose'),
+  ];
+  answerWith(searchset([refers('obs-a', A.id, 'Medication/both/_history/1')], includes));
+  const found = async (more) =>
+    entriesOf((await pep.get(`/Observation?patient=A&_include:iterate=*${more}`)).body).slice(2);
+  assert.deepEqual(await found(''), ['Medication/both', 'Medication/loose']);
+  assert.deepEqual(await found('&_elements=id'), ['Medication/both']);
+});
+
+test('a total is not released from a page past the end', async () => {
+  answerWith({ resourceType: 'Bundle', type: 'searchset', total: 9000 });
+  assert.deepEqual((await pep.get('/Observation?patient=A&_offset=9999')).body, {
+    resourceType: 'Bundle',
+    type: 'searchset',
+  });
+});
+
+test('an operation at the wrong level is refused', async () => {
+  for (const path of ['/Observation/obs-a/$lastn?_id=obs-b', '/Composition/$document', '/Encounter/$everything']) {
+    assertRefused(await pep.get(path, { token: forA }), 400, 'malformed_request');
+  }
+  assert.deepEqual(pep.fhir.requests, []);
+});
+
 const ofB = observation('obs-b', B.id);
 for (const [name, body] of Object.entries({
   'a match without a mode': { resourceType: 'Bundle', entry: [{ resource: ofB }] },

@@ -22,7 +22,7 @@ const JSON_PATCH = { 'Content-Type': 'application/json-patch+json' };
 const xml = (inner, prolog = '') =>
   `${prolog}<Observation xmlns="http://hl7.org/fhir"><id value="obs-a"/>${inner}</Observation>`;
 const subject = (id) => `<subject><reference value="Patient/${id}"/></subject>`;
-const fhirPathPatch = (type, path, name?) => ({
+const fhirPathPatch = (type, path, name?, ...more) => ({
   resourceType: 'Parameters',
   parameter: [
     {
@@ -31,6 +31,7 @@ const fhirPathPatch = (type, path, name?) => ({
         { name: 'type', valueCode: type },
         { name: 'path', valueString: path },
         ...(name ? [{ name: 'name', valueString: name }] : []),
+        ...more,
       ],
     },
   ],
@@ -170,10 +171,6 @@ for (const [name, method, path, body, headers, status, code] of [
   ...[
     ['replace', 'Observation.subject.reference'],
     ['add', 'Observation', 'subject'],
-    ['replace', 'Observation.status | Observation.subject'],
-    ['delete', 'Observation.children()'],
-    ['delete', 'Observation.`subject`'],
-    ['delete', 'subject'],
   ].map((operation) => [
     `a FHIRPath Patch of ${operation}`,
     'PATCH',
@@ -182,6 +179,21 @@ for (const [name, method, path, body, headers, status, code] of [
     {},
     403,
     'write_not_permitted',
+  ]),
+  ...[
+    'Observation.status | Observation.subject',
+    'Observation.children()',
+    'Observation.`subject`',
+    'subject',
+    "Observation.note.where(text='x).subject.where(')",
+  ].map((path) => [
+    `a FHIRPath Patch of ${path}`,
+    'PATCH',
+    '/Observation/obs-a',
+    fhirPathPatch('delete', path),
+    {},
+    400,
+    'malformed_body',
   ]),
   ['writing a grant', 'POST', '/Consent', grant, {}, 403, 'write_not_permitted'],
   [
@@ -204,6 +216,84 @@ for (const [name, method, path, body, headers, status, code] of [
   ],
   ['overwriting a grant', 'PUT', '/Consent/grant', directive('grant', A.id), {}, 403, 'not_allowed'],
   ['deleting a grant', 'DELETE', '/Consent/grant', undefined, {}, 403, 'not_allowed'],
+  ...[`${PUBLIC_URL}/x/Patient/B`, `${PUBLIC_URL}//Patient/B`, '/Patient/B', 'Patient/B/', 'x/Patient/B'].map(
+    (reference) => [
+      `the subject ${reference} with A's BSN`,
+      'POST',
+      '/Observation',
+      observation('x', A.id, { subject: { reference, identifier: { system: BSN, value: A.bsn } } }),
+      {},
+      403,
+      'write_not_permitted',
+    ],
+  ),
+  ...[`Patient?${'&'.repeat(600)}_id=B`, '?_id=B', 'https://x.example/Patient?x'].map((reference) => [
+    `the performer ${reference.slice(0, 30)}`,
+    'POST',
+    '/Observation',
+    observation('x', A.id, { performer: [{ reference }] }),
+    {},
+    403,
+    'write_not_permitted',
+  ]),
+  ...[
+    { op: 'add', value: 'Patient?_id=B' },
+    { op: 'add', value: ['Patient?_id=B'] },
+    { op: 'copy', from: '/note/0/text' },
+  ].map((operation) => [
+    `a patch into a reference by ${JSON.stringify(operation)}`,
+    'PATCH',
+    '/Observation/obs-a',
+    [{ ...operation, path: '/performer/0/reference' }],
+    JSON_PATCH,
+    403,
+    'write_not_permitted',
+  ]),
+  [
+    'a FHIRPath Patch that builds a conditional reference',
+    'PATCH',
+    '/Observation/obs-a',
+    fhirPathPatch('add', 'Observation', 'performer', {
+      name: 'value',
+      part: [{ name: 'reference', valueUri: 'Patient?_id=B' }],
+    }),
+    {},
+    403,
+    'write_not_permitted',
+  ],
+  [
+    "B's BSN under a system with a space",
+    'PUT',
+    '/Patient/A',
+    {
+      ...patient(A.id),
+      identifier: [
+        { system: BSN, value: A.bsn },
+        { system: `${BSN} `, value: B.bsn },
+      ],
+    },
+    {},
+    400,
+    'malformed_body',
+  ],
+  [
+    'a subject that the server would drop',
+    'PUT',
+    '/Observation/obs-a',
+    observation('obs-a', A.id, { subject: undefined, subjectReference: { reference: 'Patient/A' } }),
+    {},
+    403,
+    'not_allowed',
+  ],
+  [
+    'a subject inside a resource element',
+    'PUT',
+    '/Observation/obs-a',
+    xml('<subject><Device><reference value="Patient/A"/></Device></subject>'),
+    XML,
+    400,
+    'malformed_body',
+  ],
   ['a notification with parameters', 'POST', '/task-1?patient=A', undefined, {}, 403, 'write_not_permitted'],
   ['a Subscription', 'POST', '/Subscription', { resourceType: 'Subscription' }, {}, 403, 'write_not_permitted'],
 ]) {
@@ -226,6 +316,11 @@ test('without a patient in the token, the stored and the new version must still 
 test("a write that is answered with another patient's resource releases nothing", async () => {
   pep.fhir.respond = ({ method }) => (method === 'POST' ? { body: observation('obs-b', B.id) } : undefined);
   assertRefused(await pep.send('POST', '/Observation', { body: ofA }), 502, 'answer_withheld');
+});
+
+test('a patch may set a plain reference that is not the owner', async () => {
+  const body = [{ op: 'add', path: '/performer/0/reference', value: 'Practitioner/doctor' }];
+  assert.equal((await pep.send('PATCH', '/Observation/obs-a', { body, headers: JSON_PATCH })).status, 200);
 });
 
 test('a login page in answer to a write is no success', async () => {

@@ -1,6 +1,6 @@
 import { Client, type FhirResource } from 'fhir-kit-client';
 import type { Addresses } from '../fhir/addresses.js';
-import { type Element, valueAt } from '../fhir/document.js';
+import { type Element, Unreadable, valueAt } from '../fhir/document.js';
 import { MEDIA_TYPE, readContentType } from '../fhir/media.js';
 import { readDocument } from '../fhir/read.js';
 import { learnBase, nextPage } from '../fhir/search-result.js';
@@ -34,7 +34,13 @@ export class Lookup {
   }
 
   /** The resources of that type on all pages. */
-  async search(resourceType: string, searchParams: Record<string, string>): Promise<Element[]> {
+  search(resourceType: string, searchParams: Record<string, string>): Promise<Element[]> {
+    return this.allPages(resourceType, searchParams).catch((error: unknown) => {
+      throw error instanceof Unreadable ? failed(error.message) : error;
+    });
+  }
+
+  private async allPages(resourceType: string, searchParams: Record<string, string>): Promise<Element[]> {
     const found: Element[] = [];
     let page = rootOf(await this.client.search({ resourceType, searchParams }));
     for (let count = 1; count <= MAX_PAGES; count++) {

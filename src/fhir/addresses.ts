@@ -36,6 +36,13 @@ export class Addresses {
     return base === undefined ? undefined : url.slice(base.length);
   }
 
+  /** A relative link of the server's, as the full address at the server that we connect to. */
+  absolute(url: string): string {
+    if (/^https?:/.test(url)) return url;
+    if (url.startsWith('/')) return new URL(this.serverUrl).origin + url;
+    return url.startsWith('?') || !url ? this.serverUrl + url : `${this.serverUrl}/${url}`;
+  }
+
   toPublic(url: string): string | undefined {
     const rest = this.below(url);
     return rest === undefined ? undefined : this.publicUrl + rest;

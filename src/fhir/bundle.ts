@@ -3,6 +3,7 @@ import { binaryContent } from './binary.js';
 import { type Element, type FhirDocument, type Format, Unreadable, valueAt } from './document.js';
 import { MEDIA_TYPE } from './media.js';
 import type { Message } from './parse.js';
+import { lastTwoSegments } from './references.js';
 import type { FhirRequest } from './request.js';
 
 const CONDITIONS = {
@@ -63,8 +64,4 @@ export function checkFullUrls(bundle: FhirDocument): void {
 
 export function isUrn(fullUrl: string | undefined): boolean {
   return /^urn:(?:uuid|oid):[\w.-]+$/.test(fullUrl ?? '');
-}
-
-function lastTwoSegments(url: string): string {
-  return url.split('/').slice(-2).join('/');
 }

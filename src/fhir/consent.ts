@@ -39,8 +39,12 @@ function answerOf(consent: Element, question: AccessQuestion): Answer | undefine
   const { holderUra, callerUra, resource, now } = question;
   const holders = consent.children('organization').map(uraOf);
   let answer: Answer | undefined;
-  for (const provision of provisionsOf(consent)) {
-    const type = valueAt(provision, 'type');
+  const provisions = provisionsOf(consent);
+  // An opt-out with nothing more specific is a deny. STU3 has its period and actors on the Consent itself.
+  const rules = [...valuesAt(consent, 'policyRule'), ...valuesAt(consent, 'policyRule.coding.code')];
+  const isOptOut = rules.some((rule) => /opt-?out/i.test(rule)) && !provisions.some((one) => valueAt(one, 'type'));
+  for (const provision of isOptOut && provisions.length === 0 ? [consent] : provisions) {
+    const type = isOptOut ? 'deny' : valueAt(provision, 'type');
     const actors = select(provision, 'actor.reference').map(uraOf);
     const data = valuesAt(provision, 'data.reference.reference').map((url) => url.replace(/\/_history\/.*/, ''));
     const inPeriod = isInPeriod(provision, now);

@@ -60,7 +60,9 @@ export function wantsRawBinary(request: FhirRequest): boolean {
 }
 
 export function answerFormat(request: FhirRequest): Format {
-  const format = wantsRawBinary(request) ? 'json' : askedFormat(request);
+  const format = wantsRawBinary(request)
+    ? 'json'
+    : (askedFormat(request) ?? (request.type === 'Binary' ? 'json' : undefined));
   if (!format) throw new Refusal('not_acceptable');
   return format;
 }

@@ -31,3 +31,8 @@ export const TYPES: Readonly<Record<FhirVersion, Types>> = {
   R4: new Map(Object.entries(R4)),
   STU3: new Map(Object.entries(STU3)),
 };
+
+/** An element's name or path, and the misspellings that HAPI or other servers may read as it. */
+export function spellingsOf(path: string): string[] {
+  return [path, `${path}Reference`, `${path}Resource`];
+}

@@ -1,6 +1,6 @@
 import type { Addresses } from './addresses.js';
 import { type Element, select, valueAt, valuesAt } from './document.js';
-import type { OwnerRule, Types } from './owner-table.js';
+import { type OwnerRule, spellingsOf, type Types } from './owner-table.js';
 import { BSN_SYSTEM, NOBODY, type Owner, patientOwner, together, UNNAMED, UNTOLD } from './patient.js';
 
 type Index = (key: string) => Element | undefined;
@@ -23,7 +23,7 @@ export interface Place {
 const MAX_URL_CHARS = 1024;
 /** Many references may lead to one Patient in the same document. */
 const referencedPatients = new WeakMap<Element, Owner>();
-const spellings = new Map<OwnerRule, readonly string[]>();
+const misspellings = new Map<OwnerRule, readonly string[]>();
 const REFERENCE = /^(?:(https?:\/\/[^?#\s]+)\/)?([A-Z][A-Za-z]+)\/((?!\.+(?:\/|$))[A-Za-z0-9.-]{1,64})$/;
 
 /**
@@ -60,7 +60,9 @@ export function bsnsIn(element: Element): string[] {
   return element
     .children('identifier')
     .flatMap((identifier) =>
-      valuesAt(identifier, 'system').includes(BSN_SYSTEM) ? valuesAt(identifier, 'value') : [],
+      valuesAt(identifier, 'system').some((system) => system.trim() === BSN_SYSTEM)
+        ? valuesAt(identifier, 'value')
+        : [],
     );
 }
 
@@ -81,7 +83,9 @@ function ownOwner(resource: Element, place: Place, via: string[]): Owner {
     const isOurs = !place.anonymous && (!place.fullUrl || place.addresses.below(place.fullUrl) !== undefined);
     return patientItself(resource, isOurs ? valueAt(resource, 'id') : undefined);
   }
-  const references = ownerPaths(rule).reduce<Element[]>((found, path) => found.concat(select(resource, path)), []);
+  const { paths = [] } = rule;
+  if (misspelled(rule).some((path) => select(resource, path).length > 0)) return UNTOLD;
+  const references = paths.reduce<Element[]>((found, path) => found.concat(select(resource, path)), []);
   if (rule.kind === 'optional' && references.length === 0) {
     return valuesAt(resource, 'meta.tag.code').includes('SUBSETTED') ? UNTOLD : NOBODY;
   }
@@ -97,11 +101,9 @@ function patientItself(patient: Element, id: string | undefined): Owner {
   return owner.kind === 'nobody' ? UNTOLD : owner;
 }
 
-/** `subjectReference` is how a choice element is spelled, and HAPI also reads `subjectResource` as `subject`. */
-function ownerPaths(rule: OwnerRule): readonly string[] {
-  const paths =
-    spellings.get(rule) ?? (rule.paths ?? []).flatMap((path) => [path, `${path}Reference`, `${path}Resource`]);
-  spellings.set(rule, paths);
+function misspelled(rule: OwnerRule): readonly string[] {
+  const paths = misspellings.get(rule) ?? (rule.paths ?? []).flatMap((path) => spellingsOf(path).slice(1));
+  misspellings.set(rule, paths);
   return paths;
 }
 
@@ -132,6 +134,8 @@ function literalOwner(literal: string, rule: OwnerRule, place: Place, via: strin
   const [, ownBase, type, id] = REFERENCE.exec(key) ?? [];
   // A relative reference is relative to its entry's fullUrl.
   const base = ownBase ?? (place.fullUrl && REFERENCE.exec(place.fullUrl)?.[1]);
+  // Under one of our bases a longer path is no other server's, whatever the BSN beside it says.
+  if (base && place.addresses.below(base)) return UNTOLD;
   if (type && (!base || place.addresses.below(base) === '')) {
     if (type === 'Patient') return patientOwner({ id });
     if (rule.kind !== 'indirect') return otherThanPatient(type, rule);

@@ -8,13 +8,13 @@ const PLAIN_FILTERS = new Set(['_id', '_lastUpdated', '_tag', '_security', '_pro
 /** Servers differ in which of two values they take. */
 const SINGLE_PARAMS = new Set(['_format', '_pretty', '_summary', '_count', '_total', '_offset']);
 
-/** The operations whose effect we know, each with its own parameters. `$lastn` takes any search parameter. */
-const OPERATIONS = new Map<string, readonly string[] | 'search'>([
-  ['Patient/everything', ['patient', 'start', 'end', '_type']],
-  ['Encounter/everything', ['_type']],
-  ['Patient/summary', ['identifier', 'profile']],
-  ['Composition/document', []],
-  ['Observation/lastn', 'search'],
+/** The operations whose effect we know, with their level and their own parameters. `$lastn` takes those of a search. */
+const OPERATIONS = new Map<string, { readonly on?: 'type' | 'instance'; readonly params?: readonly string[] }>([
+  ['Patient/everything', { params: ['patient', 'start', 'end', '_type'] }],
+  ['Patient/summary', { params: ['identifier', 'profile'] }],
+  ['Encounter/everything', { on: 'instance', params: ['_type'] }],
+  ['Composition/document', { on: 'instance', params: [] }],
+  ['Observation/lastn', { on: 'type' }],
 ]);
 
 /** The parameters that FHIR uses to say whom a resource is about, plain, typed or chained to an identifier. */
@@ -86,14 +86,22 @@ export function isKnownOperation({ type, operation }: FhirRequest): boolean {
   return OPERATIONS.has(`${type}/${operation}`);
 }
 
+/** An id on `$lastn` would name a patient for the decision, and then limit nothing. */
+export function checkOperationLevel({ type, id, operation }: Pick<FhirRequest, 'type' | 'id' | 'operation'>): void {
+  const on = operation && OPERATIONS.get(`${type}/${operation}`)?.on;
+  if (on && on !== (id ? 'instance' : 'type')) throw malformed(`$${operation} is asked of the ${on}.`);
+}
+
 /** What a policy must list before the request may go on: all that can widen an answer, or probe other resources. */
 export function wideningParams(request: FhirRequest): Param[] {
-  const own = request.operation ? OPERATIONS.get(`${request.type}/${request.operation}`) : 'search';
+  const own: { readonly params?: readonly string[] } | undefined = request.operation
+    ? OPERATIONS.get(`${request.type}/${request.operation}`)
+    : {};
   const widening = request.params.filter((param) => {
     const { name, value } = param;
     if (name === '_sort') return /[.:]/.test(value);
     if (RESULT_PARAMS.has(name) || PLAIN_FILTERS.has(nameWithoutModifier(name))) return name.includes('.');
-    if (Array.isArray(own)) return !own.includes(name);
+    if (own?.params) return !own.params.includes(name);
     return name.startsWith('_') || (name.includes('.') && !isPatientParam(param));
   });
   return own ? widening : [{ name: `$${request.operation}`, value: '' }, ...widening];

@@ -3,7 +3,7 @@ import { binaryResource } from './binary.js';
 import { type FhirDocument, TooComplex, Unreadable, valueAt } from './document.js';
 import { FORM, JSON_PATCH, readContentType } from './media.js';
 import { TYPES } from './owner-table.js';
-import { checkedParam, checkParamsTogether, malformed, parseParams } from './params.js';
+import { checkedParam, checkOperationLevel, checkParamsTogether, malformed, parseParams } from './params.js';
 import { readDocument, readText } from './read.js';
 import { type FhirRequest, type FhirVersion, header, type Interaction, type Param } from './request.js';
 import { findRoute, type Route } from './routes.js';
@@ -39,6 +39,7 @@ export function parseRequest(message: Message, version: FhirVersion, limits: Par
   if (target.includes('#')) throw malformed('The URL has a fragment.');
   const split = target.includes('?') ? target.indexOf('?') : target.length;
   const route = findRoute(method, target.slice(0, split), TYPES[version]);
+  checkOperationLevel(route.slots);
   const query = parseParams(target.slice(split + 1), limits.parameters);
   const body = message.body?.length ? message.body : undefined;
   const read = readingBody(() => parseBody(route, { ...message, body }, version, limits));

@@ -25,7 +25,8 @@ export function keepingOwners(request: FhirRequest, params: readonly Param[], ty
   const rules = isOneType ? [own] : [...types.values()];
   const asked = params.flatMap(({ name, value }) => (name === '_elements' ? value.split(',') : []));
   if (summary === 'text') asked.push('text');
-  if (own?.kind === 'container') return rest;
+  // A cut-down Device does not show that it has no patient.
+  if (own?.kind === 'container' || own?.kind === 'optional') return rest;
   if (asked.length > 0) {
     const owners = rules.flatMap(({ paths = [] }) => paths.map((path) => path.replace(/\..*/, '')));
     // `Bundle.entry.resource` and the like would cut into the Bundle itself.

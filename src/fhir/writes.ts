@@ -1,11 +1,12 @@
 import { Refusal } from '../refusal.js';
+import type { Addresses } from './addresses.js';
 import { isAccessRule } from './consent.js';
-import { type Element, Unreadable, valueAt } from './document.js';
-import type { OwnerRule } from './owner-table.js';
+import { type Element, Unreadable } from './document.js';
+import { type OwnerRule, spellingsOf } from './owner-table.js';
 import { isKnownOperation, isSearchParam } from './params.js';
+import { changesOf } from './patch.js';
+import { isPlainReference } from './references.js';
 import { changesInstance, type FhirRequest } from './request.js';
-
-const MAX_PATH_CHARS = 1024;
 
 /** A caller who could write these could change what our own look-ups find. */
 const SERVER_SETTINGS = new Set(['SearchParameter', 'CompartmentDefinition', 'Subscription']);
@@ -25,7 +26,7 @@ export function isWrite(request: FhirRequest): boolean {
 }
 
 /** Refuses the writes whose effect cannot be judged from the request and the stored version. */
-export function checkWrite(request: FhirRequest, rule: OwnerRule | undefined): void {
+export function checkWrite(request: FhirRequest, rule: OwnerRule | undefined, addresses: Addresses): void {
   const { type = '', document } = request;
   if ((changesInstance(request) && !request.id) || request.headers['if-none-exist']) {
     throw refuse('A conditional write could match any resource. Search first, then write by id.');
@@ -33,67 +34,35 @@ export function checkWrite(request: FhirRequest, rule: OwnerRule | undefined): v
   if (request.params.some(isSearchParam)) throw refuse('A write takes no search parameters.');
   if (SERVER_SETTINGS.has(type)) throw refuse(`${type} resources configure the server.`);
   if (!document) return;
-  const isPatch = request.interaction === 'patch';
-  document.replaceValues(isPatch ? ['reference', 'value', 'valueString'] : ['reference'], (value) => {
-    if (!/^(?:\S*\/)?[A-Z][A-Za-z]+\?\S*=/.test(value.slice(0, 512).trim())) return undefined;
-    throw refuse('A conditional reference makes the server run a search that was not judged.');
+  document.replaceValues(['reference'], (reference) => checkReference(reference, addresses));
+  document.replaceValues(['system', 'code'], (value) => {
+    // HAPI trims a system when it indexes, so it would see a BSN where we saw another number.
+    if (value === value.trim() && !/\p{Cc}/u.test(value)) return undefined;
+    throw new Unreadable('A system or code has white space around it, or a control character');
   });
-  if (isPatch) checkPatch(document.root, type, rule);
+  if (request.interaction === 'patch') checkPatch(document.root, type, rule, addresses);
   else if (isAccessRule(document.root)) throw refuse('Only the data holder writes Consents that govern access.');
 }
 
+function checkReference(reference: string, addresses: Addresses): undefined {
+  if (isPlainReference(reference, (url) => addresses.below(url))) return undefined;
+  throw refuse(
+    'A reference must be Type/id, #id, a urn: or a plain URL. With a ? the server would run a search that was not judged.',
+  );
+}
+
 /** We do not apply a patch. We show that it cannot change the owner, which then is that of the stored version. */
-function checkPatch(patch: Element, type: string, rule: OwnerRule | undefined): void {
+function checkPatch(patch: Element, type: string, rule: OwnerRule | undefined, addresses: Addresses): void {
   const fixed = ['id', 'resourceType', 'contained', ...(rule?.paths ?? []), ...(FIXED_ELEMENTS[type] ?? [])];
-  const changed = patch.resourceType ? fhirPathTargets(patch, type) : jsonPatchTargets(patch);
-  for (const steps of changed) {
+  for (const { steps, value } of changesOf(patch, type)) {
     const touched = fixed.find((path) =>
-      path.split('.').every((name, index) => index >= steps.length || isSpellingOf(steps[index] as string, name)),
+      path
+        .split('.')
+        .every((name, index) => index >= steps.length || spellingsOf(name).includes(steps[index] as string)),
     );
     if (touched) throw refuse(`A patch cannot change ${type}.${touched}. Send an update instead.`);
+    if (steps.at(-1) === 'reference' && value !== undefined) checkReference(value, addresses);
   }
-}
-
-function isSpellingOf(step: string, name: string): boolean {
-  return step === name || step === `${name}Reference` || step === `${name}Resource`;
-}
-
-function jsonPatchTargets(patch: Element): string[][] {
-  return patch.children().flatMap((operation) => {
-    const op = valueAt(operation, 'op');
-    if (!/^(?:add|remove|replace|move|copy|test)$/.test(op ?? ''))
-      throw new Unreadable('A patch operation has no known op');
-    const pointers =
-      op === 'test' ? [] : [valueAt(operation, 'path'), ...(op === 'move' ? [valueAt(operation, 'from')] : [])];
-    return pointers.map((pointer) => {
-      if (pointer === undefined || pointer.length > MAX_PATH_CHARS || !/^(?:\/(?:\w+|-))*$/.test(pointer))
-        throw new Unreadable('A patch path is not a plain JSON Pointer');
-      return pointer.split('/').filter((step) => !/^(?:\d*|-)$/.test(step));
-    });
-  });
-}
-
-/** Element names, indexes, `first()`, `last()`, `extension('…')` and `where()` with one comparison: none leaves its element. */
-const FHIRPATH_FILTER = /\[\d+\]|\.(?:first|last)\(\)|\.where\([\w.]+ ?= ?'[^'\\]*'\)|(?<=\.extension)\('[^'\\]*'\)/g;
-
-function fhirPathTargets(patch: Element, type: string): string[][] {
-  return patch.children('parameter').map((operation) => {
-    const part = (name: string): string | undefined => {
-      const values = operation
-        .children('part')
-        .filter((candidate) => valueAt(candidate, 'name') === name)
-        .flatMap((found) => found.children().filter((child) => child.name.startsWith('value')));
-      if (values.length > 1) throw new Unreadable(`A patch operation has more than one ${name}`);
-      return values[0]?.value;
-    };
-    const given = part('path') ?? '';
-    const path = given.length > MAX_PATH_CHARS ? '' : given.replace(FHIRPATH_FILTER, '');
-    const steps = [...path.split('.'), ...(part('type') === 'add' ? [part('name') ?? ''] : [])];
-    if (steps[0] !== type || !steps.slice(1).every((step) => /^[a-z]\w*$/.test(step))) {
-      throw refuse(`A FHIRPath Patch path must start at ${type}, and use only names, indexes and a simple where().`);
-    }
-    return steps.slice(1);
-  });
 }
 
 function refuse(detail: string): Refusal {

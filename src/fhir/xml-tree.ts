@@ -4,6 +4,7 @@ import { escapeXml, FHIR_NAMESPACE } from './write.js';
 
 const XHTML = 'http://www.w3.org/1999/xhtml';
 const FHIR_ATTRIBUTE = /^(?:value|id|url|xmlns(?::.*)?|.*:schemaLocation)$/;
+const RESOURCE_HOLDERS = new Set(['', 'contained', 'resource', 'outcome']);
 const MAX_ATTRIBUTES = 64;
 const MAX_SCOPE_CHARS = 512;
 /** saxes builds a text from pieces that end at these characters, and each piece costs some thirty bytes. */
@@ -107,6 +108,8 @@ export function readTree(text: string): XmlElement {
     if (open.length + narrativeDepth > MAX_DEPTH) throw new TooComplex(`nesting is deeper than ${MAX_DEPTH}`);
     if (++elements > MAX_ELEMENTS) throw new TooComplex(`there are more than ${MAX_ELEMENTS} elements`);
     if (narrativeDepth > 0 || (tag.uri === XHTML && tag.local === 'div')) {
+      // HAPI acts on these by name even here, and then loses its place.
+      if (tag.local === 'extension' || tag.local === 'modifierExtension') refuse('a narrative holds an extension');
       narrativeDepth++;
       return;
     }
@@ -130,6 +133,7 @@ export function readTree(text: string): XmlElement {
       refuse('a resource does not stand alone in its element');
     }
     if (isResource) {
+      if (!RESOURCE_HOLDERS.has(parent.element.name)) refuse('a resource stands where FHIR has none');
       parent.element.inner = element.inner;
       parent.element.resource = {
         type: element.name,

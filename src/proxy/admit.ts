@@ -41,7 +41,8 @@ export function admit(visit: Visit, request: FhirRequest, named: Owner): Policy[
     throw new Refusal('parameter_not_permitted', { detail: `It does not list ${quoteName(names[0] ?? '')}.` });
   }
   const rule = visit.holder.types.get(request.type ?? '');
-  if (isWrite(request) && request.interaction !== 'operation') readingBody(() => checkWrite(request, rule));
+  if (isWrite(request) && request.interaction !== 'operation')
+    readingBody(() => checkWrite(request, rule, visit.holder.addresses));
   const detail = whyNoPatient(visit, request, named);
   if (detail) throw new Refusal('patient_required', { detail });
   return policies;

@@ -50,10 +50,6 @@ export async function answerBundle(visit: Visit, request: FhirRequest, log: Bund
     const refusal = toRefusal(error);
     const answer = refusalAnswer(refusal, format, log.requestId, access);
     if (!isAtomic) return answer;
-    for (const other of log.entries) {
-      if (other !== access)
-        refusalAnswer(new Refusal(refusal.code, { reason: 'another entry was refused' }), format, log.requestId, other);
-    }
     throw new Refusal(refusal.code, {
       ...refusal.notes,
       detail: `Entry ${index + 1}. ${refusal.notes.detail ?? ''}`.trim(),
@@ -69,7 +65,10 @@ export async function answerBundle(visit: Visit, request: FhirRequest, log: Bund
   if (planned.some(({ outgoing }) => outgoing.isWrite)) await log.recordWrite();
 
   const outcome = isAtomic && planned.length > 0 ? await transact(visit, planned, bundle.format, format) : [];
-  if (!Array.isArray(outcome)) return outcome;
+  if (!Array.isArray(outcome)) {
+    for (const { access } of planned) noteAnswer(access, outcome);
+    return outcome;
+  }
   const answers: Members[] = [];
   let size = 0;
   for (const [index, step] of steps.entries()) {

@@ -1,3 +1,4 @@
+import { isUrn } from '../fhir/bundle.js';
 import { type Element, valueAt } from '../fhir/document.js';
 import { indexEntries, ownerOf, type Place } from '../fhir/owner.js';
 import { NOBODY, type Owner, together, UNTOLD } from '../fhir/patient.js';
@@ -12,14 +13,17 @@ const MAX_FETCHES = 200;
 export class Owners {
   private readonly entries: Place['entries'];
   private readonly followed = new Map<string, Promise<Owner>>();
-  private local: Map<string, Element> | undefined;
+  private local: Map<string | undefined, Element> | undefined;
   private fetches = 0;
 
   constructor(
     private readonly visit: Visit,
     private readonly bundle?: Element,
   ) {
-    this.entries = bundle && indexEntries(bundle);
+    const index = bundle && indexEntries(bundle);
+    // Of a transaction's fullUrls, only those that are sent on mean anything to the server.
+    const isTransaction = bundle && valueAt(bundle, 'type') === 'transaction';
+    this.entries = isTransaction ? (fullUrl) => (isUrn(fullUrl) ? index?.(fullUrl) : undefined) : index;
   }
 
   of(resource: Element, where: Pick<Place, 'fullUrl' | 'anonymous'> = {}, steps = 0): Owner | Promise<Owner> {
@@ -53,23 +57,28 @@ export class Owners {
     }
     const { types } = this.visit.holder;
     if (types.get(type)?.kind === 'shared') return NOBODY;
-    const present = this.inAnswer(key);
+    const present = this.inBundle(key);
     if (present) return this.of(present, {}, steps);
     if (!types.has(type) || ++this.fetches > MAX_FETCHES) return UNTOLD;
     const { status, document } = await fetchResource(this.visit, type, id);
     return status === 200 && document ? this.of(document.root, {}, steps) : UNTOLD;
   }
 
-  /** Only a search result says what is stored now. A client's Bundle or a history does not. */
-  private inAnswer(key: string): Element | undefined {
-    if (!this.bundle || valueAt(this.bundle, 'type') !== 'searchset') return undefined;
+  /** A search result says what is stored, and a transaction's updates what will be. A history does neither. */
+  private inBundle(key: string): Element | undefined {
+    const type = this.bundle && valueAt(this.bundle, 'type');
     const { addresses } = this.visit.holder;
+    const keyOf = (entry: Element, resource: Element): string | undefined => {
+      if (type === 'transaction')
+        return valueAt(entry, 'request.method') === 'PUT' ? valueAt(entry, 'request.url') : undefined;
+      const isOurs =
+        type === 'searchset' && addresses.below(valueAt(entry, 'fullUrl') ?? addresses.publicUrl) !== undefined;
+      return isOurs ? `${resource.resourceType}/${valueAt(resource, 'id')}` : undefined;
+    };
     this.local ??= new Map(
-      this.bundle.children('entry').flatMap((entry) => {
-        const [resource] = entry.children('resource');
-        const isOurs = addresses.below(valueAt(entry, 'fullUrl') ?? addresses.publicUrl) !== undefined;
-        return resource && isOurs ? [[`${resource.resourceType}/${valueAt(resource, 'id')}`, resource]] : [];
-      }),
+      this.bundle
+        ?.children('entry')
+        .flatMap((entry) => entry.children('resource').map((resource) => [keyOf(entry, resource), resource])),
     );
     return this.local.get(key);
   }

@@ -1,4 +1,4 @@
-import type { Access } from '../audit/event.js';
+import type { Access, RequestEvent } from '../audit/event.js';
 import { type Format, Unreadable } from '../fhir/document.js';
 import { refusalOutcome } from '../fhir/outcome.js';
 import type { Message } from '../fhir/parse.js';
@@ -55,6 +55,17 @@ export function refusalAnswer(refusal: Refusal, format: Format, requestId: strin
     reason: notes.reason ?? notes.detail,
     released: undefined,
   });
+  // What was allowed of a batch or transaction that fails as a whole is not released either.
+  for (const entry of (access as RequestEvent).entries ?? []) {
+    if (!entry.code)
+      Object.assign(entry, {
+        decision: access.decision,
+        status,
+        code,
+        reason: 'the whole was refused',
+        released: undefined,
+      });
+  }
   const headers = {
     'content-type': contentTypeOf(format),
     ...(status === 503 && { 'retry-after': '5' }),

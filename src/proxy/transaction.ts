@@ -59,6 +59,7 @@ function requestEntry({ entry, outgoing }: Step, version: FhirVersion): Members 
     request: {
       method: isSearch ? 'GET' : outgoing.method,
       url: targetOf(outgoing.path.replace(/^\/|\/_search$/g, ''), outgoing.params),
+      ifNoneMatch: headers['if-none-match'],
       ifMatch: headers['if-match'],
     },
   };
