@@ -72,9 +72,9 @@ export async function startService(file: string): Promise<Service> {
   };
 
   try {
-    await audit.record(configurationEvent('start', loaded));
-    const url = await listen(server, first.listen);
     const adminUrl = admin && first.admin && (await listen(admin, first.admin.listen));
+    const url = await listen(server, first.listen);
+    await audit.record(configurationEvent('start', loaded));
     announce(loaded, 'listening', { url, admin: adminUrl });
     // One at a time, so that an earlier reload cannot overtake a later one.
     let reloading = Promise.resolve(true);
@@ -98,7 +98,9 @@ export async function startService(file: string): Promise<Service> {
 }
 
 async function listen(server: http.Server, { host, port }: ProcessConfig['listen']): Promise<string> {
-  await once(server.listen(port, host), 'listening');
+  await once(server.listen(port, host), 'listening').catch((error: NodeJS.ErrnoException) => {
+    throw new Error(`Cannot listen on ${host}:${port} (${error.code}). Stop what is there, or change listen.`);
+  });
   server.on('error', (error) => log.error({ cause: error.message }, 'a listener failed'));
   const scheme = server instanceof https.Server ? 'https' : 'http';
   return `${scheme}://${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;

@@ -180,6 +180,14 @@ test('a claim mapping written the wrong way round is refused', () => {
   assert.throws(() => holderOf(mapped('user_id: subject_id')), /claims\.user_id: cannot be mapped/);
 });
 
+test('a likely slip gets a warning', () => {
+  const holder = `${HOLDER.replace('00000666', '666').replace('Z3', 'huisarts')}    mode: require\n`;
+  assert.match(
+    loadConfig(write({ 'holders/a.yaml': holder })).warnings.join('\n'),
+    /ura: .*\n.*facility_type: .*\n.*allow nothing/,
+  );
+});
+
 test('no problem repeats a secret', () => {
   const slips = [
     '!hunter2',
@@ -322,7 +330,10 @@ test('init writes a configuration that loads, and never overwrites', async (t) =
   const directory = join(scratch, 'new/folder');
   init({ directory });
   const config = loadConfig(join(directory, 'pep.yaml'));
-  assert.deepEqual(config.warnings, []);
+  assert.deepEqual(
+    config.warnings.map((warning) => /ura: does not look like a URA/.test(warning)),
+    [true],
+  );
   assert.equal((await loadPolicies(config.holders))[0][0].name, 'pzp_gf');
 
   const taken = write();

@@ -118,6 +118,10 @@ test("a required policy enforces a patient's objection, before Mitz is asked", a
     [own.recordOf(response).policies[1].reasons, own.mitz.questions, own.fhir.forwarded()],
     [['local_objection'], [], []],
   );
+  for (const policyRule of [{ coding: [{ code: 'OPTOUT' }] }, 'http://hl7.org/fhir/ConsentPolicy/opt-out']) {
+    own.fhir.put(rule('patient-privacy', {}, { provision: undefined, policyRule }));
+    assertRefused(await own.get(findDirectives(A.id)), 403, 'not_allowed');
+  }
   own.fhir.respond = ({ path }) =>
     path === '/Consent'
       ? { body: searchset([rule('x', {}, { patient: { reference: `Patient/${B.id}` } })]) }

@@ -13,10 +13,17 @@ test_needs_an_organisation if {
 	eoverdracht_receiver.reasons == {"claim_missing:subject_organization_id"} with input as request
 }
 
+test_allows_the_task_as_r4_writes_it if {
+	request := example.notification({"requester.identifier.value": ["00000123"]})
+	stu3_sender := ["resource", "properties", "new", "requester.onBehalfOf.identifier.value"]
+	eoverdracht_receiver.allow with input as json.remove(request, [stu3_sender])
+}
+
 test_refuses_another_task[path] if {
 	some path, values in {
 		"code.coding.code": ["pull-notification", "308292007"],
 		"requester.onBehalfOf.identifier.value": ["00000999"],
+		"requester.identifier.value": ["00000999"],
 		"owner.identifier.value": [],
 	}
 	not eoverdracht_receiver.allow with input as example.notification({path: values})

@@ -15,7 +15,7 @@ export async function check({ config, connect }: { config: string; connect?: boo
   for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
   loaded.holders.forEach(({ config: holder }, index) => {
     console.log(
-      `${holder.public_url} (URA ${holder.ura}): ${loaded.policies[index]?.map(({ name }) => name).join(', ')}`,
+      `${holder.public_url} (URA ${holder.ura}): ${loaded.policies[index]?.map(({ name, mode }) => `${name} (${mode})`).join(', ')}`,
     );
   });
   console.log('The configuration and the policies are valid.');

@@ -30,6 +30,9 @@ export async function explain(method: string | undefined, url: string | undefine
   const { holder, target } = locate(runtime, url);
   const claims = readClaims(options.claims);
   const issuer = holder.config.issuers.find(({ issuer }) => issuer === claims.iss) ?? holder.config.issuers[0];
+  console.error(
+    `Note: the claims are taken as a valid token of ${issuer?.issuer}. Issuer, audience and expiry are not checked.`,
+  );
   const caller = callerFromClaims(claims, issuer ?? { issuer: '', claims: {} });
   const message = messageFor(
     method.toUpperCase(),
@@ -117,9 +120,8 @@ function locate({ holders }: Runtime, url: string): { holder: Holder; target: st
 }
 
 function readClaims(file: string): Record<string, unknown> {
-  const text = decodeText(readFileSync(file));
   try {
-    const claims: unknown = JSON.parse(text);
+    const claims: unknown = JSON.parse(decodeText(readFileSync(file)));
     if (typeof claims !== 'object' || claims === null || Array.isArray(claims)) throw new Error('it holds no object');
     return claims as Record<string, unknown>;
   } catch (error) {

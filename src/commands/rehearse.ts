@@ -4,6 +4,7 @@ import { type Message, parseRequest } from '../fhir/parse.js';
 import type { PatientKey } from '../fhir/patient.js';
 import type { FhirRequest } from '../fhir/request.js';
 import type { Caller } from '../policy/caller.js';
+import { NOT_ASKED } from '../policy/decide.js';
 import { guideInput } from '../policy/input.js';
 import type { Policy } from '../policy/policy.js';
 import { ANY_PATIENT } from '../policy/screen.js';
@@ -79,7 +80,7 @@ export async function rehearse({ config, pageLinks }: Runtime, scene: Scene): Pr
   if (JSON.stringify(input).match(new RegExp(`"(?:${ANY_PATIENT.id}|${ANY_PATIENT.bsn})"`))) {
     notes.add(`${ANY_PATIENT.id} and ${ANY_PATIENT.bsn} stand for an id and a BSN that were not looked up.`);
   }
-  return { access, input, notes: [...notes], remedies: refusal ? remediesFor(refusal, holder, access) : [] };
+  return { access, input, notes: [...notes], remedies: refusal ? remediesFor(refusal, scene, access) : [] };
 }
 
 async function findPatient({ holder, recorded }: Scene, key: PatientKey, notes: Set<string>): Promise<Patient> {
@@ -99,7 +100,8 @@ function unjudgedInput({ holder, caller, mitzPermits }: Scene, request: FhirRequ
   return shapeInput(inputFor(policy?.capabilityChecked(request) ?? false, mitzPermits), policy?.input ?? 'gf');
 }
 
-function remediesFor({ code, notes }: Refusal, holder: Holder, { policies = [], mitz = [] }: Access): string[] {
+function remediesFor({ code, notes }: Refusal, { holder, caller }: Scene, access: Access): string[] {
+  const { policies = [], mitz = [], request } = access;
   if (code === 'not_qualified') {
     const names = holder.policies.flatMap(({ name, mode }) => (mode === 'allow' ? name : []));
     return [`the token needs one of the scopes ${names.join(', ')}.`];
@@ -108,13 +110,22 @@ function remediesFor({ code, notes }: Refusal, holder: Holder, { policies = [], 
     return [`leave the parameter out, or add it to the policy's permit_params. ${notes.detail}`];
   if (code === 'claim_missing') return [`the token needs more claims. ${notes.detail}`];
   if (code !== 'not_allowed') return [notes.detail ?? notes.reason ?? code];
+  const granted = request?.id ? `${request.type}/${request.id}` : 'the patient';
+  const advice = new Map([
+    ['out_of_scope', 'the request must be one of the use case (docs/use-cases.md)'],
+    ['consent_missing', 'the patient must be known here by a BSN, and have given consent in Mitz'],
+    [
+      'grant_missing',
+      `a grant in force must give ${granted} to URA ${caller.properties.subject_organization_id} (docs/grants.md)`,
+    ],
+  ]);
   const remedies = [
     ...mitz.flatMap(({ permit, category }) => (permit ? [] : `the patient must give consent in Mitz for ${category}.`)),
-    ...policies.flatMap(({ name, mode, allow, reasons }) =>
-      allow || mode === 'shadow'
-        ? []
-        : `${name} must allow it${reasons.length > 0 ? `, which takes mending ${reasons.join(', ')}` : ''}.`,
-    ),
+    ...policies.flatMap(({ name, mode, allow, reasons }) => {
+      if (allow || mode === 'shadow' || reasons === NOT_ASKED.reasons) return [];
+      const steps = reasons.map((reason) => advice.get(reason) ?? `${reason} must no longer hold`);
+      return `for ${name}, ${steps.join('; ') || 'its rule allow must be true'}.`;
+    }),
   ];
-  return remedies.length > 0 ? remedies : [`this must be mended at the FHIR server: ${notes.reason}.`];
+  return remedies.length > 0 ? remedies : [`the records at the FHIR server must change: ${notes.reason}.`];
 }

@@ -48,12 +48,15 @@ async function loadPolicy(entry: PolicyConfig, holder: HolderConfig, files: File
     throw new Invalid(`${name} reads mitz_consent, but this holder has no mitz`, 'Add mitz.url.');
   }
   const statements = entry.capability_statements ?? manifest.capability_statements ?? [];
-  const readsGrants = entry.input === 'knooppunt' && wasm.mentions('consents');
+  const needs = new Set(manifest.needs);
+  if (entry.input === 'knooppunt' && wasm.mentions('consents')) needs.add('grants');
+  // Without it an objection would go unseen, so this must not hang on a manifest being found.
+  if (entry.path && wasm.mentions('local_consent')) needs.add('local_consent');
   return makePolicy(wasm, {
     name,
     mode: entry.mode,
     input: entry.input,
-    needs: [...new Set([...manifest.needs, ...(readsGrants ? (['grants'] as const) : [])])],
+    needs: [...needs],
     mitz: {
       category: entry.mitz?.category ?? manifest.mitz?.category ?? 'GGC002',
       purpose: entry.mitz?.purpose ?? manifest.mitz?.purpose ?? 'TREAT',

@@ -64,7 +64,12 @@ export class Mitz {
   }
 
   probes(): Probe[] {
-    return [{ name: `Mitz at ${this.endpoint.settings.url}`, run: () => this.probe() }];
+    return [
+      {
+        name: `Mitz at ${this.endpoint.settings.url} (connection and TLS only, not the path)`,
+        run: () => this.probe(),
+      },
+    ];
   }
 
   private async send(question: MitzQuestion, lease?: Lease): Promise<boolean> {

@@ -9,6 +9,9 @@ const LARGE_BODY_BYTES = 1024 * 1024;
 /** A policy's verdict, supposing that Mitz permits or that it does not. */
 export type Judge = (policy: Policy, mitzConsent: boolean) => Verdict;
 
+/** The verdict of a policy that hangs on a question which could not have changed the outcome. */
+export const NOT_ASKED: Verdict = { allow: false, reasons: ['mitz_not_asked'] };
+
 export interface Decision {
   readonly allow: boolean;
   readonly verdicts: readonly (readonly [Policy, Verdict])[];
@@ -65,8 +68,8 @@ export async function decide(
     return allow;
   };
   const allow = await outcome();
-  // A policy whose question was never asked is reported without consent.
-  const verdictOf = (policy: Policy): Verdict => judge(policy, answers.get(policy) ?? isSettled(policy));
+  const verdictOf = (policy: Policy): Verdict =>
+    answers.has(policy) || isSettled(policy) ? judge(policy, answers.get(policy) ?? true) : NOT_ASKED;
   return {
     allow,
     verdicts: policies.map((policy) => [policy, verdictOf(policy)]),

@@ -1,6 +1,6 @@
 import type { FhirRequest } from '../fhir/request.js';
 import { Refusal } from '../refusal.js';
-import { type Decision, judgeOf } from './decide.js';
+import { type Decision, judgeOf, NOT_ASKED } from './decide.js';
 import type { Facts } from './input.js';
 import type { Policy } from './policy.js';
 
@@ -46,7 +46,7 @@ export function screen(
     hopeless: hopeful.length === 0,
     code: missing.size > 0 ? 'claim_missing' : 'not_allowed',
     detail: missing.size > 0 ? `Missing or unusable: ${[...missing].join(', ')}.` : outOfScope,
-    verdicts: candidates.map((policy) => [policy, judge(policy, !judge(policy, true).allow)]),
+    verdicts: candidates.map((policy) => [policy, judge(policy, true).allow ? NOT_ASKED : judge(policy, true)]),
   };
 }
 

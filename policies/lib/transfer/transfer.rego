@@ -44,9 +44,12 @@ creates_task if {
 task_is_own_notification if {
 	task := input.resource.properties.new
 	task["code.coding.code"] == ["pull-notification"]
-	task["requester.onBehalfOf.identifier.value"] == [input.subject.properties.subject_organization_id]
+	_senders(task) == {[input.subject.properties.subject_organization_id]}
 	task["owner.identifier.value"] == [input.context.data_holder_organization_id]
 }
+
+# STU3 names the sending organisation in requester.onBehalfOf, and R4 in requester itself.
+_senders(task) := {task[path] | some path in ["requester.onBehalfOf.identifier.value", "requester.identifier.value"]}
 
 _is_text(value) if {
 	is_string(value)

@@ -7,9 +7,9 @@ const TEXTS = {
   title: ['Wie heeft uw gegevens opgevraagd?', 'Who asked for your records?'],
   intro: [
     'Dit overzicht toont de verzoeken om uw gegevens die via de elektronische uitwisseling binnenkwamen. Inzage door ' +
-      'medewerkers in het eigen dossiersysteem van uw zorgaanbieder staat er niet in.',
+      'medewerkers in het eigen dossiersysteem van uw zorgaanbieder staat er niet in. Een geweigerd verzoek staat er alleen in als bekend was dat het over u ging.',
     'This overview shows the requests for your records that came in through electronic exchange. It does not show ' +
-      "staff looking at your records in your care provider's own system.",
+      "staff looking at your records in your care provider's own system. A refused request is shown only if it was known to be about you.",
   ],
   incomplete: [
     'Dit overzicht is mogelijk onvolledig: het logboek is beschadigd.',
