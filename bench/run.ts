@@ -4,8 +4,12 @@ import { createHash, randomUUID } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { calculateJwkThumbprint, exportJWK, generateKeyPair, SignJWT } from 'jose';
 import { loadPolicies } from '../src/config/policies.js';
+import { Addresses } from '../src/fhir/addresses.js';
+import { TYPES } from '../src/fhir/owner-table.js';
 import { parseRequest } from '../src/fhir/parse.js';
+import { readDocument } from '../src/fhir/read.js';
 import { guideInput } from '../src/policy/input.js';
+import { checkAnswer } from '../src/proxy/check.js';
 import { DOCTOR } from '../src/sandbox/issuer.js';
 import { findDirectives } from '../test/support/records.js';
 import { load, percentile } from './load.js';
@@ -77,6 +81,11 @@ async function withSubject(settings, use) {
   await use(subject).finally(subject.stop);
 }
 
+const pzpSearch = parseRequest(
+  { protocol: 'HTTP/1.1', method: 'GET', target: findDirectives('p0'), headers: {} },
+  'R4',
+  { url_bytes: 8192, parameters: 9 },
+);
 const noMitz = always(search({ scope: 'allow_all' }));
 const sections = {
   async headline() {
@@ -179,7 +188,25 @@ const sections = {
   },
 
   async sizes() {
-    table('Answer', 'Bytes', 'CPU ms, all of the proxy', '`JSON.parse` ms', 'Ratio', 'Growth of peak memory, MiB');
+    const visit = { holder: { types: TYPES.R4, addresses: new Addresses(publicUrl(), `${mocks.url}/fhir`) } };
+    const permit = { request: pzpSearch, patient: { id: 'p0' } };
+    const time = async (count, work) => {
+      const times = [];
+      while (times.length < Math.max(9, 20_000 / count)) {
+        const started = performance.now();
+        await work();
+        times.push(performance.now() - started);
+      }
+      return percentile(times, 0.5);
+    };
+    table(
+      'Answer',
+      '`JSON.parse` ms',
+      'Response check ms',
+      'Ratio',
+      'All of the proxy, CPU ms',
+      'Growth of peak memory, × size',
+    );
     for (const [name, count] of [
       ['100 KB', 125],
       ['1 MB', 1250],
@@ -187,24 +214,17 @@ const sections = {
       ['50 MB', 62_500],
     ]) {
       const bytes = Buffer.from(JSON.stringify(consents(count, mocks.url)));
-      const parses = Array.from({ length: 9 }, () => {
-        const started = performance.now();
-        JSON.parse(bytes.toString());
-        return performance.now() - started;
-      });
+      const text = bytes.toString();
+      const parse = await time(count, () => JSON.parse(text));
+      const check = await time(count, () =>
+        checkAnswer(visit, permit, '/Consent', { status: 200, headers: {}, document: readDocument(bytes, 'json') }, {}),
+      );
       const request = same(search({ scope: 'allow_all', more: `&_count=${count}` }));
       await withSubject({}, async ({ measure }) => {
         const before = await measure(noMitz(), { count: COUNT, connections: 1 });
         const { peak } = await measure(request, { count: 1, connections: 1 });
         const { micros } = await measure(request, { count: Math.max(5, Math.floor(50_000 / count)), connections: 1 });
-        row(
-          name,
-          bytes.length,
-          micros / 1000,
-          percentile(parses, 0.5),
-          micros / 1000 / percentile(parses, 0.5),
-          peak - before.rss,
-        );
+        row(name, parse, check, check / parse, micros / 1000, ((peak - before.rss) * 2 ** 20) / bytes.length);
       });
     }
   },
@@ -212,12 +232,7 @@ const sections = {
   async policies() {
     const entries = SHIPPED.map((entry) => ({ ...entry, mode: 'allow', input: 'gf', permit_params: [] }));
     const [policies] = await loadPolicies([{ file: '', config: { mitz: {}, policies: entries } }]);
-    const request = parseRequest(
-      { protocol: 'HTTP/1.1', method: 'GET', target: findDirectives('p0'), headers: {} },
-      'R4',
-      { url_bytes: 8192, parameters: 9 },
-    );
-    const input = guideInput(request, {
+    const input = guideInput(pzpSearch, {
       holder: { ura: '1', facility_type: 'Z3' },
       subject: DOCTOR,
       patient: { id: 'p0', bsn: '999000000' },
