@@ -29,6 +29,13 @@ in_scope if {
 	medication.request
 }
 
+# GET MedicationRequest, also without a category: the published policy asks for none.
+in_scope if {
+	fhir.fits_statement
+	fhir.searched_type == "MedicationRequest"
+	not input.action.fhir_rest.search_params.category
+}
+
 enrollment := input.subject.properties.patient_enrollment_identifier
 
 enrolled if enrollment == concat("|", ["http://fhir.nl/fhir/NamingSystem/bsn", input.context.patient_bsn])

@@ -26,7 +26,12 @@ test_needs_consent if {
 	not medicatieoverdracht_gf.allow with input as enrolled(search, "999911120") with input.context.mitz_consent as false
 }
 
-test_needs_a_category if {
-	request := example.consented("search-type", "MedicationRequest")
-	not medicatieoverdracht_gf.allow with input as enrolled(request, "999911120")
+test_needs_no_category_on_medication_requests if {
+	request := example.consented("search-type", "MedicationRequest?status=active")
+	medicatieoverdracht_gf.allow with input as enrolled(request, "999911120")
+}
+
+test_refuses_what_is_no_building_block[url] if {
+	some url in ["MedicationDispense", "MedicationRequest?category=sct|1"]
+	not medicatieoverdracht_gf.allow with input as enrolled(example.consented("search-type", url), "999911120")
 }
