@@ -149,7 +149,7 @@ const sections = {
 
   async scale() {
     const many = 100_000;
-    // At this rate the default lifetimes would end before a token or patient came round again.
+    // At this rate the default lifetimes would end before a patient came round again.
     const lasting = { fhir: { lookup_cache_seconds: 600 }, issuer: { cache_seconds: 600 } };
     await rungs([
       ['One holder, token and patient', 'whole', always(search({ patient: 'p1' })), lasting],

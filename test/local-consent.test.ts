@@ -88,6 +88,16 @@ test("STU3's form of a grant counts", async () => {
   assert.equal((await read()).status, 200);
 });
 
+test('a policy that also reads local consent fetches no resource without its grant', async (t) => {
+  const own = await startPep({ holder: { policies: [{ use: 'notified_pull' }] } });
+  t.after(own.stop);
+  const options = { token: await own.token({ scope: 'notified_pull' }) };
+  assertRefused(await own.get('/Observation/obs-a', options), 403, 'not_allowed');
+  assert.deepEqual(own.fhir.forwarded(), []);
+  own.fhir.put(rule('notified-pull', naming('Observation/obs-a')));
+  assert.equal((await own.get('/Observation/obs-a', options)).status, 200);
+});
+
 test('only a grant opens a resource that tells no owner', async () => {
   assertRefused(await read('/Binary/letter'), 403, 'not_allowed');
   pep.fhir.put(grant(naming('Binary/letter')));

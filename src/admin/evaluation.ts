@@ -47,7 +47,7 @@ export async function evaluateOne(holders: readonly Holder[], body: unknown): Pr
       decision: false,
       context: { reason: 'context.data_holder_organization_id names no data holder that is served here.' },
     };
-  // One URA may have several endpoints. The policies of each count only together.
+  // One URA may have several holder files. Each decides with its own policies.
   const decisions = await Promise.all(
     own.map((holder) => {
       const verdicts = new Map<Policy, Verdict>();

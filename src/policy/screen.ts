@@ -18,7 +18,7 @@ export interface Screening {
 
 /**
  * Asks the policies before anything is fetched, with a placeholder for the patient. A deny is final when the policy
- * reads nothing that is still unknown, or gives the reason `out_of_scope` or `claim_missing:<claim>`.
+ * reads nothing that is still unknown, or gives a reason that says so: see docs/policies.md.
  */
 export function screen(
   policies: readonly Policy[],
@@ -36,7 +36,9 @@ export function screen(
     const claims = reasons.flatMap((reason) =>
       reason.startsWith(CLAIM_MISSING) ? reason.slice(CLAIM_MISSING.length) : [],
     );
-    const isOpen = !allow && claims.length === 0 && readsTheUnknown(policy, facts);
+    // Once the grants on a resource are known, nothing can add one.
+    const isUngranted = request.id !== undefined && facts.grants !== undefined && reasons.includes('grant_missing');
+    const isOpen = !allow && claims.length === 0 && !isUngranted && readsTheUnknown(policy, facts);
     for (const claim of (allow || isOpen) && policy.mentions('mitz_consent') ? missingForMitz : claims)
       missing.add(claim);
     return isOpen || (allow && missingForMitz.length === 0);
