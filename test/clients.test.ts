@@ -4,13 +4,14 @@ import { connect } from 'node:net';
 import { test } from 'node:test';
 import { AuditLog } from '../src/audit/log.js';
 import { MemoryStore } from '../src/context/memory-store.js';
+import { bufferedBytes } from '../src/net/lease.js';
 import { Handler } from '../src/proxy/handler.js';
 import { createProxyServer } from '../src/proxy/server.js';
 import { createRuntime, loadAll } from '../src/runtime.js';
 import { eventually } from './support/faults.js';
 import { fixturePolicy, preparePep } from './support/pep.js';
 import { raw } from './support/raw.js';
-import { A, observation } from './support/records.js';
+import { A, observation, patient } from './support/records.js';
 
 const SEARCH = `GET /fhir/Observation?patient=${A.id}`;
 const CREATE = 'POST /fhir/Observation';
@@ -54,7 +55,7 @@ async function start(t, limits = {}) {
       return held;
     },
     codes: () => pep.records().map(({ code }) => code),
-    nothingLeft: () => eventually(() => assert.deepEqual([sockets.size, load.requests, load.bytes], [0, 0, 0])),
+    nothingLeft: () => eventually(() => assert.deepEqual([sockets.size, load.requests, bufferedBytes()], [0, 0, 0])),
   };
 }
 
@@ -96,7 +97,7 @@ test('a write whose client leaves runs to its end, and its outcome is recorded',
 test('a client that leaves halfway through its body writes nothing', async (t) => {
   const pep = await start(t);
   const client = pep.open(create(pep, 1000).slice(0, -100));
-  await eventually(() => assert.equal(pep.load.bytes, 900));
+  await eventually(() => assert.equal(bufferedBytes(), 900));
   client.resetAndDestroy();
   await pep.nothingLeft();
   assert.deepEqual([pep.codes(), pep.fhir.requests], [['malformed_body'], []]);
@@ -201,10 +202,38 @@ test('past buffered_bytes a body or an answer is shed, until there is room', asy
   pep.fhir.put(observation('large', A.id, { valueString: 'x'.repeat(50_000) }));
   const requests = [create(pep, 50_000), pep.head(SEARCH, CLOSE)];
   const client = pep.open(create(pep, 90_000).slice(0, -10_000));
-  await eventually(() => assert.equal(pep.load.bytes, 80_000));
+  await eventually(() => assert.equal(bufferedBytes(), 80_000));
   for (const text of requests) assert.match(await pep.ask(text), /^HTTP\/1.1 503 .*buffered_bytes is 100000/s);
   assert.deepEqual(pep.fhir.writes(), []);
   client.destroy();
   await pep.nothingLeft();
   for (const text of requests) assert.match(await pep.ask(text), /^HTTP\/1.1 20[01]/);
+});
+
+test("a patient's look-up counts toward buffered_bytes, and gives its share back", async (t) => {
+  const pep = await start(t, { buffered_bytes: 100_000 });
+  const held = pep.hold(`/Patient/${A.id}`);
+  const answer = pep.ask(pep.head(SEARCH, CLOSE));
+  await eventually(() => assert.equal(held.length, 1));
+  held[0].writeHead(200, { 'content-type': 'application/fhir+json' }).write(' '.repeat(60_000));
+  await eventually(() => assert.equal(bufferedBytes(), 60_000));
+  held[0].write(' '.repeat(60_000));
+  assert.match(await answer, /^HTTP\/1.1 503 .*buffered_bytes is 100000/s);
+  assert.deepEqual(
+    pep.fhir.requests.map(({ path }) => path),
+    [`/Patient/${A.id}`],
+  );
+  await pep.nothingLeft();
+});
+
+test("a patient's look-up reads no more than answer_bytes", async (t) => {
+  const pep = await start(t, { answer_bytes: 50_000 });
+  pep.fhir.put({ ...patient(A.id, A.bsn), photo: [{ data: 'AAAA'.repeat(15_000) }] });
+  assert.match(await pep.ask(pep.head(SEARCH, CLOSE)), /^HTTP\/1.1 503 .*lookup_unavailable/s);
+  assert.match(pep.records().at(-1).reason, /larger than 50000 bytes/);
+  assert.deepEqual(
+    pep.fhir.requests.map(({ path }) => path),
+    [`/Patient/${A.id}`],
+  );
+  await pep.nothingLeft();
 });

@@ -1,4 +1,4 @@
-import type { HolderConfig } from '../config/schema.js';
+import type { HolderConfig, Limits } from '../config/schema.js';
 import { Addresses } from '../fhir/addresses.js';
 import { type Element, select, valueAt, valuesAt } from '../fhir/document.js';
 import { URA_SYSTEM } from '../fhir/patient.js';
@@ -16,9 +16,9 @@ export class Directory {
   private readonly lookup: Lookup;
   private readonly cache = new Cache(CACHE_SECONDS);
 
-  constructor(settings: NonNullable<HolderConfig['directory']>) {
+  constructor(settings: NonNullable<HolderConfig['directory']>, limits: Limits) {
     this.endpoint = new Endpoint('directory', settings);
-    this.lookup = new Lookup(this.endpoint, new Addresses(settings.url, settings.url));
+    this.lookup = new Lookup(this.endpoint, new Addresses(settings.url, settings.url), limits);
   }
 
   /** Adds the organisation's name and type where the token lacks them and the directory gives exactly one. */

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { HolderConfig } from '../config/schema.js';
-import type { Lease } from '../net/body.js';
 import { type Call, CallFailed, Endpoint, type Reply } from '../net/endpoint.js';
+import type { Lease } from '../net/lease.js';
 import type { Probe } from '../net/probe.js';
 import type { SubjectProperties } from '../policy/caller.js';
 import { messageOf, Refusal } from '../refusal.js';

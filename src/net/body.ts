@@ -1,13 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { createGunzip } from 'node:zlib';
-
-/** What one client request holds while it lasts: its share of the buffer budget, and its calls in flight. */
-export interface Lease {
-  readonly ended: boolean;
-  readonly onEnd: Set<() => void>;
-  /** Throws a Refusal when the process may buffer no more. */
-  reserve(bytes: number): void;
-}
+import type { Lease } from './lease.js';
 
 /** A chunk of one byte takes hundreds in memory, so each run of this many is joined. */
 const LOOSE_CHUNKS = 1024;

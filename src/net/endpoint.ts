@@ -4,7 +4,8 @@ import { createSecureContext, type SecureContextOptions } from 'node:tls';
 import { urlToHttpOptions } from 'node:url';
 import { timeDependency } from '../metrics.js';
 import { messageOf, Refusal } from '../refusal.js';
-import { type Lease, readBody, TooLarge } from './body.js';
+import { readBody, TooLarge } from './body.js';
+import type { Lease } from './lease.js';
 
 export interface EndpointSettings {
   readonly url: string;

@@ -11,7 +11,7 @@ import { decisions, stopwatch } from '../metrics.js';
 import { Refusal } from '../refusal.js';
 import { corsHeaders, preflight } from './cors.js';
 import { guessFormat, traceparentOf } from './incoming.js';
-import { Load, RequestLease } from './lease.js';
+import { Load, RequestLease } from './load.js';
 import { type Exchange, type Runtime, runPipeline } from './pipeline.js';
 import { describe, noteAnswer, refusalAnswer, toRefusal } from './record.js';
 import type { Answer } from './visit.js';

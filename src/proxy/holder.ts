@@ -36,7 +36,7 @@ export function createHolder(
   const { origin, pathname } = new URL(config.public_url);
   const addresses = new Addresses(config.public_url, config.fhir.url);
   const upstream = new Upstream(config.fhir);
-  const lookup = new Lookup(upstream, addresses);
+  const lookup = new Lookup(upstream, addresses, process.limits);
   return {
     config,
     origin,
@@ -49,7 +49,7 @@ export function createHolder(
     lookup,
     patients: new Patients(lookup, config.fhir.lookup_cache_seconds),
     mitz: config.mitz && new Mitz(config),
-    directory: config.directory && new Directory(config.directory),
+    directory: config.directory && new Directory(config.directory, process.limits),
   };
 }
 

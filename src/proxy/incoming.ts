@@ -5,7 +5,8 @@ import type { Format } from '../fhir/document.js';
 import { askedFormat } from '../fhir/media.js';
 import { malformed } from '../fhir/params.js';
 import type { Message } from '../fhir/parse.js';
-import { type Lease, readBody, TooLarge } from '../net/body.js';
+import { readBody, TooLarge } from '../net/body.js';
+import type { Lease } from '../net/lease.js';
 import { Refusal } from '../refusal.js';
 
 /** Credentials, and what describes the connection or claims to. No policy sees these. */

@@ -7,7 +7,7 @@ import type { Format } from '../fhir/document.js';
 import { answerFormat } from '../fhir/media.js';
 import { parseRequest } from '../fhir/parse.js';
 import { stopwatch } from '../metrics.js';
-import type { Lease } from '../net/body.js';
+import type { Lease } from '../net/lease.js';
 import type { Caller } from '../policy/caller.js';
 import { authorize, permitMetadata } from './authorize.js';
 import { answerBundle } from './bundle.js';

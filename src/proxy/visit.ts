@@ -2,7 +2,7 @@ import type { Limits } from '../config/schema.js';
 import type { Patient } from '../context/patients.js';
 import type { FhirDocument } from '../fhir/document.js';
 import type { FhirRequest, Param } from '../fhir/request.js';
-import type { Lease } from '../net/body.js';
+import type { Lease } from '../net/lease.js';
 import type { Caller } from '../policy/caller.js';
 import type { Holder } from './holder.js';
 import type { PageLinks } from './page-links.js';

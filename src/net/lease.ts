@@ -1,0 +1,33 @@
+import { Refusal } from '../refusal.js';
+
+let buffered = 0;
+
+/** What all leases of the process hold together. */
+export function bufferedBytes(): number {
+  return buffered;
+}
+
+/** What one piece of work holds while it lasts: its share of `limits.buffered_bytes`, and its calls in flight. */
+export class Lease {
+  /** Set once nobody waits for the work. */
+  ended = false;
+  readonly onEnd = new Set<() => void>();
+  private bytes = 0;
+  private freed = false;
+
+  constructor(private readonly maxBuffered: number) {}
+
+  /** Throws a Refusal when the process may buffer no more. */
+  reserve(bytes: number): void {
+    if (this.freed || buffered + bytes > this.maxBuffered)
+      throw new Refusal('overloaded', { detail: `limits.buffered_bytes is ${this.maxBuffered}.` });
+    buffered += bytes;
+    this.bytes += bytes;
+  }
+
+  free(): void {
+    buffered -= this.bytes;
+    this.bytes = 0;
+    this.freed = true;
+  }
+}
