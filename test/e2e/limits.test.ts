@@ -1,5 +1,4 @@
 import assert from 'node:assert/strict';
-import { connect } from 'node:net';
 import { after, test } from 'node:test';
 import { gzipSync } from 'node:zlib';
 import { MAX_DEPTH, MAX_ELEMENTS } from '../../src/fhir/document.js';
@@ -182,15 +181,25 @@ test('requests_in_flight: 1024 wait together, and those past them are shed', asy
   for (const answer of await Promise.all(waiting)) assert.match(answer, /^HTTP\/1.1 200/);
 });
 
-test('buffered_bytes: eight bodies of the largest size wait together, and a ninth is shed', async (t) => {
-  const body = Buffer.alloc(64 * MIB - 1, ' ');
-  const head = `POST /fhir/Observation HTTP/1.1\r\nAuthorization: ${authorization}\r\nContent-Length: ${64 * MIB}\r\n\r\n`;
-  for (let count = 0; count < 8; count++) {
-    const socket = connect(Number(new URL(proxy.url).port), '127.0.0.1');
-    t.after(() => socket.destroy());
-    socket.write(head);
-    await new Promise((resolve) => socket.write(body, resolve));
-    if (count === 6) assert.equal((await create('json', TEXT.json(MIB))).status, 201);
+test('buffered_bytes: eight bodies of the largest size wait together, and a ninth is shed', async () => {
+  const held = [];
+  pep.reset();
+  pep.fhir.respond = ({ method }) => (method === 'POST' ? new Promise((resolve) => held.push(resolve)) : undefined);
+  const post = (size) =>
+    fetch(`${proxy.url}/fhir/Observation`, {
+      method: 'POST',
+      headers: { authorization, 'content-type': 'application/fhir+json' },
+      body: OBSERVATION.json(TEXT.json(1)).padEnd(size),
+    });
+  const waiting = [];
+  // Only its arrival at the FHIR server shows that a body is buffered whole. Until then, it could be the one shed.
+  while (waiting.length < 8) {
+    waiting.push(post(64 * MIB - 1000));
+    await eventually(() => assert.equal(held.length, waiting.length));
   }
-  await eventually(async () => assert.match((await create('json', TEXT.json(MIB))).text, /buffered_bytes/));
+  const ninth = await post(10_000);
+  assert.deepEqual([ninth.status, held.length], [503, 8]);
+  assert.match(await ninth.text(), /buffered_bytes/);
+  for (const resolve of held) resolve({ status: 201 });
+  for (const { status } of await Promise.all(waiting)) assert.equal(status, 201);
 });

@@ -7,6 +7,7 @@ import { createServer as createTlsServer } from 'node:tls';
 import { openStore } from '../../src/context/stores.js';
 import type { Refusal } from '../../src/refusal.js';
 import { Authority } from '../support/certificates.js';
+import { eventually } from '../support/faults.js';
 import { startRedis } from './harness/redis.js';
 
 const UNAVAILABLE = { code: 'store_unavailable' };
@@ -18,7 +19,7 @@ async function redisFor(t: TestContext, port?: number) {
 }
 
 async function storeFor(t: TestContext, url: string, settings = {}) {
-  const store = await openStore({ url, timeout_seconds: 1, ...settings });
+  const store = await openStore({ url, timeout_seconds: 20, ...settings });
   t.after(() => store.close());
   return store;
 }
@@ -38,15 +39,17 @@ function relay(socket: Socket, port: number) {
 test('two stores share claims, counters and values, until they expire', async (t) => {
   const { url } = await redisFor(t);
   const [a, b] = [await storeFor(t, url), await storeFor(t, url)];
-  const claims = await Promise.all([a, b, a, b, a, b].map((store) => store.claim('proof', 1)));
+  const claims = await Promise.all([a, b, a, b, a, b].map((store) => store.claim('proof', 60)));
   assert.equal(claims.filter(Boolean).length, 1);
-  assert.deepEqual([await a.count('rate', 2, 1), await b.count('rate', 3, 60)], [2, 5]);
+  assert.deepEqual([await a.count('rate', 2, 60), await b.count('rate', 3, 60)], [2, 5]);
   const value = 'é\r\n'.repeat(30_000);
-  await a.put('page', value, 1);
+  await a.put('page', value, 60);
   assert.equal(await b.get('page'), value);
 
-  await sleep(1100);
-  assert.deepEqual([await a.claim('proof', 1), await a.count('rate', 1, 1), await a.get('page')], [true, 1, undefined]);
+  // Sent together, so that the second count finds the first. It must not prolong it.
+  await Promise.all([a.claim('c', 0.2), a.count('n', 1, 0.2), a.count('n', 1, 60), a.put('v', value, 0.2)]);
+  await sleep(300);
+  assert.deepEqual([await b.claim('c', 1), await b.count('n', 1, 1), await b.get('v')], [true, 1, undefined]);
 });
 
 test('a store opens while Redis is down, and recovers from every outage', async (t) => {
@@ -56,8 +59,7 @@ test('a store opens while Redis is down, and recovers from every outage', async 
   for (const key of ['first', 'second']) {
     await assert.rejects(store.claim(key, 60), UNAVAILABLE);
     const redis = await redisFor(t, port);
-    await sleep(300);
-    assert.equal(await store.claim(key, 60), true);
+    assert.equal(await eventually(() => store.claim(key, 60)), true);
     await redis.stop();
   }
 });
@@ -66,7 +68,7 @@ test('a connection that goes silent is given up for a new one', async (t) => {
   const redis = await redisFor(t);
   const sockets: Socket[] = [];
   const server = createServer((socket) => relay(socket, redis.port)).on('connection', (socket) => sockets.push(socket));
-  const store = await storeFor(t, `redis://127.0.0.1:${await listen(t, server)}`);
+  const store = await storeFor(t, `redis://127.0.0.1:${await listen(t, server)}`, { timeout_seconds: 3 });
   await store.ping();
   for (const socket of sockets) socket.unpipe().resume();
   await Promise.all([assert.rejects(store.ping(), UNAVAILABLE), assert.rejects(store.get('page'), UNAVAILABLE)]);
