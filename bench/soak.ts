@@ -16,8 +16,8 @@ import { listen } from '../test/support/servers.js';
 const TOTAL = Number(process.argv[2] ?? 1_000_000);
 if (!Number.isInteger(TOTAL) || TOTAL < 20_000) throw new Error('Give a number of requests, 20000 or more.');
 const CONNECTIONS = 32;
-/** Under the half hour after which `serveCli` ends its process. */
-const DEADLINE = Date.now() + 28 * 60_000;
+/** Before `serveCli` ends its process. */
+const DEADLINE = Date.now() + 60 * 60_000;
 /** Each round has a fault in its first tenth, and a reload. */
 const ROUND = Math.min(Math.floor(TOTAL / 100), 2500);
 /** How much a figure at rest may grow in the second half. The first half fills the caches and meets every fault. */

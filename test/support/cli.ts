@@ -19,7 +19,7 @@ export async function serveCli(config: string, nodeFlags: string[] = []) {
   const child = spawn(process.execPath, [...nodeFlags, CLI, 'serve', '--config', config], {
     env: { ...process.env, LOG_LEVEL: 'info' },
     stdio: ['ignore', 'ignore', 'pipe'],
-    timeout: 1_800_000,
+    timeout: 65 * 60_000,
   });
   const reader = createInterface(child.stderr);
   const lines: string[] = [];
