@@ -120,7 +120,7 @@ export const processSchema = v.section(
         body_bytes: v.count.default(64 * MIB).describe("A request's body (413)."),
         entries: v.count.default(10_000).describe('The entries of a batch or transaction (413).'),
         answer_bytes: v.count.default(128 * MIB).describe('An answer of the FHIR server (502).'),
-        buffered_bytes: v.count.default(512 * MIB).describe('All bodies and answers in memory at once (503).'),
+        buffered_bytes: v.count.default(512 * MIB).describe('Request bodies and FHIR answers in memory at once (503).'),
         requests_in_flight: v.count.default(1024).describe('Requests being handled at once, per holder (503).'),
         request_seconds: v.seconds(0.001).default(60).describe('The time that a request may take to arrive (408).'),
       })
