@@ -133,10 +133,11 @@ test('a full disk releases nothing and forwards no write, and the proxy recovers
   );
 
   pep.reset();
-  const write = { method: 'POST', body: JSON.stringify(observation(undefined, A.id)) };
   // A write's record is shorter than a read's, and could fit in the last bytes. A long claim rules that out.
-  const headers = { ...proxy.headers, authorization: `Bearer ${await pep.token({ note: 'x'.repeat(4096) })}` };
-  assert.equal((await proxy.send('/Observation', { ...write, headers })).status, 503);
+  const padding = 'x'.repeat(10_000);
+  const headers = { ...proxy.headers, authorization: `Bearer ${await pep.token({ subject_note: padding })}` };
+  const write = { method: 'POST', headers, body: JSON.stringify(observation(undefined, A.id)) };
+  assert.equal((await proxy.send('/Observation', write)).status, 503);
   assert.deepEqual(
     pep.fhir.requests.filter(({ method }) => method !== 'GET'),
     [],
@@ -149,5 +150,6 @@ test('a full disk releases nothing and forwards no write, and the proxy recovers
   assert.ok(pep.records('recovery').length > 0);
   assert.equal((await proxy.send('/Observation', write)).status, 201);
   assert.equal(pep.fhir.requests.filter(({ method }) => method === 'POST').length, 1);
+  assert.equal(pep.records('write')[0].subject.subject_note, padding, 'the long claim must reach the record');
   assert.match(command(pep, 'audit', 'verify'), /Chains: 1\./);
 });
