@@ -38,7 +38,6 @@ async function start(t, limits = {}) {
   const { load } = handler;
   return {
     ...pep,
-    load,
     head: (line, ...headers) => [`${line} HTTP/1.1`, `Authorization: Bearer ${token}`, ...headers, '\r\n'].join('\r\n'),
     ask: (text) => raw(`http://127.0.0.1:${port}`, text),
     /** A client that sends this, and then neither reads nor leaves. */
