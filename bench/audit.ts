@@ -6,8 +6,8 @@ import { randomUUID } from 'node:crypto';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { listLog } from '../src/audit/folder.js';
-import { AuditLog } from '../src/audit/log.js';
+import { AuditLog } from '../src/audit/log/audit-log.js';
+import { listLog } from '../src/audit/log/folder.js';
 import { log } from '../src/log.js';
 
 const RECORDS = Number(process.argv[2] ?? 1_000_000);

@@ -1,7 +1,7 @@
 // The FHIR server, Mitz and an issuer for the benchmark: as cheap as can be, in a process of their own.
 
 import { text } from 'node:stream/consumers';
-import { writeResource } from '../src/fhir/write.js';
+import { writeResource } from '../src/fhir/document/serialize.js';
 import { DOCTOR } from '../src/sandbox/issuer.js';
 import { writeAnswer } from '../src/sandbox/mitz.js';
 import { patient } from '../test/support/records.js';

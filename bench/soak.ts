@@ -6,7 +6,7 @@ import http from 'node:http';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { writeResource } from '../src/fhir/write.js';
+import { writeResource } from '../src/fhir/document/serialize.js';
 import { runCli, serveCli } from '../test/support/cli.js';
 import { eventually, FAULTS, startFaulty } from '../test/support/faults.js';
 import { ISSUER, LOOSEST, PUBLIC_URL, preparePep } from '../test/support/pep.js';

@@ -34,14 +34,14 @@ async function firstStages(last) {
   const from = (name) => import(`../dist/${name}.js`);
   const names = [
     'runtime',
-    'context/stores',
-    'proxy/server',
-    'proxy/incoming',
-    'fhir/parse',
-    'proxy/authorize',
-    'proxy/rebuild',
-    'proxy/forward',
-    'proxy/check',
+    'store/open',
+    'http/listener',
+    'http/incoming',
+    'fhir/request/parse',
+    'authorize/authorize',
+    'forward/rebuild',
+    'forward/forward',
+    'release/release',
   ];
   const pep = Object.assign({}, ...(await Promise.all(names.map(from))));
   const runtime = pep.createRuntime(await pep.loadAll(config), await pep.openStore());
@@ -72,7 +72,7 @@ async function start() {
   if (kind === 'relay') return listen(relay());
   if (kind === 'express') return listen(await expressProxy());
   if (STAGES.includes(kind)) return listen(await firstStages(kind));
-  if (kind === 'unlogged') (await import('../dist/audit/log.js')).AuditLog.prototype.record = async () => {};
+  if (kind === 'unlogged') (await import('../dist/audit/log/audit-log.js')).AuditLog.prototype.record = async () => {};
   return (await (await import('../dist/service.js')).startService(config)).url;
 }
 

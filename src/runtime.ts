@@ -1,10 +1,10 @@
 import { type Config, loadConfig } from './config/load.js';
 import { loadPolicies } from './config/policies.js';
-import type { Store } from './context/store.js';
+import { createHolder, Holders } from './holder/holder.js';
+import { PageLinks } from './holder/page-links.js';
+import type { Runtime } from './pipeline/pipeline.js';
 import type { Policy } from './policy/policy.js';
-import { createHolder, Holders } from './proxy/holder.js';
-import { PageLinks } from './proxy/page-links.js';
-import type { Runtime } from './proxy/pipeline.js';
+import type { Store } from './store/store.js';
 
 export interface Loaded extends Config {
   readonly policies: readonly Policy[][];

@@ -7,16 +7,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { createAdminServer } from './admin/server.js';
 import type { SystemEvent } from './audit/event.js';
-import { AuditLog } from './audit/log.js';
+import { AuditLog } from './audit/log/audit-log.js';
 import { listenerTls } from './auth/listener-tls.js';
 import type { ProcessConfig } from './config/schema.js';
-import { openStore } from './context/stores.js';
+import { Handler } from './http/handler.js';
+import { createProxyServer } from './http/listener.js';
 import { log } from './log.js';
 import { certificateExpiry, reloads } from './metrics.js';
-import { Handler } from './proxy/handler.js';
-import { createProxyServer } from './proxy/server.js';
 import { messageOf } from './refusal.js';
 import { createRuntime, type Loaded, loadAll } from './runtime.js';
+import { openStore } from './store/open.js';
 
 export interface Service {
   readonly url: string;

@@ -4,7 +4,7 @@ import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { AuditLog } from '../src/audit/log.js';
+import { AuditLog } from '../src/audit/log/audit-log.js';
 import { log } from '../src/log.js';
 import { auditHead } from '../src/metrics.js';
 import { access, filesIn, recordsIn, site, verdictOn } from './support/audit.js';

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { after, beforeEach, test } from 'node:test';
-import { valuesAt } from '../src/fhir/document.js';
-import { readDocument } from '../src/fhir/read.js';
-import { writeResource } from '../src/fhir/write.js';
+import { valuesAt } from '../src/fhir/document/document.js';
+import { readDocument } from '../src/fhir/document/read.js';
+import { writeResource } from '../src/fhir/document/serialize.js';
 import { assertRefused, entriesOf, LOOSEST, PUBLIC_URL, startPep } from './support/pep.js';
 import { A, B, observation, patient, SECRET } from './support/records.js';
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { readCapability } from '../src/fhir/capability.js';
-import { parseRequest } from '../src/fhir/parse.js';
+import { readCapability } from '../src/fhir/capability-check.js';
+import { parseRequest } from '../src/fhir/request/parse.js';
 
 const file = (name, content) => ({
   name,

@@ -8,12 +8,12 @@ import { createLocalJWKSet, jwtVerify } from 'jose';
 import request from 'supertest';
 import { demo } from '../src/commands/demo.js';
 import { sandbox } from '../src/commands/sandbox.js';
-import { Mitz } from '../src/context/mitz.js';
+import { Mitz } from '../src/context/mitz/mitz.js';
+import { createStore } from '../src/sandbox/fhir-server.js';
 import { createIssuer, DOCTOR } from '../src/sandbox/issuer.js';
 import { BSN_SYSTEM, CONSENTING, OBJECTING, PATIENTS, RECORDS } from '../src/sandbox/patients.js';
 import { Seeder } from '../src/sandbox/seed.js';
 import { createStandIns } from '../src/sandbox/stand-ins.js';
-import { createStore } from '../src/sandbox/store.js';
 import { startDemo } from './support/demo.js';
 
 const cli = [process.execPath, '--import', 'tsx', join(import.meta.dirname, '../src/cli.ts')];

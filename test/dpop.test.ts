@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { type TestContext, test } from 'node:test';
-import { MemoryStore } from '../src/context/memory-store.js';
-import { openStore } from '../src/context/stores.js';
 import { Refusal } from '../src/refusal.js';
+import { MemoryStore } from '../src/store/memory.js';
+import { openStore } from '../src/store/open.js';
 import {
   assertAccepted,
   assertRefused,

@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict';
 import { after, test } from 'node:test';
 import fc from 'fast-check';
-import { flatten, Unreadable } from '../src/fhir/document.js';
-import { parseRequest } from '../src/fhir/parse.js';
-import { readDocument } from '../src/fhir/read.js';
-import { writeResource } from '../src/fhir/write.js';
-import { targetOf } from '../src/proxy/forward.js';
+import { flatten, Unreadable } from '../src/fhir/document/document.js';
+import { readDocument } from '../src/fhir/document/read.js';
+import { writeResource } from '../src/fhir/document/serialize.js';
+import { parseRequest } from '../src/fhir/request/parse.js';
+import { targetOf } from '../src/forward/forward.js';
 import { Refusal } from '../src/refusal.js';
 import { LOOSEST, startPep } from './support/pep.js';
 import { A, B, BSN, observation, patient, RECORDS, SECRET, searchset } from './support/records.js';

@@ -3,7 +3,7 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { AuditLog } from '../src/audit/log.js';
+import { AuditLog } from '../src/audit/log/audit-log.js';
 import { assertRefused, LOOSEST, startPep } from './support/pep.js';
 import { A, observation } from './support/records.js';
 

@@ -1,10 +1,10 @@
 import { z } from 'zod';
+import type { Holder } from '../holder/holder.js';
+import { toRefusal } from '../pipeline/record.js';
 import { decide, policiesFor } from '../policy/decide.js';
 import type { GuideInput } from '../policy/input.js';
 import type { Policy, Verdict } from '../policy/policy.js';
 import { shapeInput } from '../policy/shapes.js';
-import type { Holder } from '../proxy/holder.js';
-import { toRefusal } from '../proxy/record.js';
 
 const MAX_EVALUATIONS = 1000;
 

@@ -1,7 +1,7 @@
 import http from 'node:http';
 import express from 'express';
+import type { Handler } from '../http/handler.js';
 import { registry } from '../metrics.js';
-import type { Handler } from '../proxy/handler.js';
 import { authzenRoutes } from './authzen.js';
 
 /** The internal listener. */

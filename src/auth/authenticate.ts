@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import type { HolderConfig, ProcessConfig } from '../config/schema.js';
-import type { Store } from '../context/store.js';
 import type { Probe } from '../net/probe.js';
 import type { Caller } from '../policy/caller.js';
 import { Refusal, type RefusalCode } from '../refusal.js';
+import type { Store } from '../store/store.js';
 import { ClientCertificates } from './certificates.js';
 import { ALGORITHMS, invalidToken, sha256, soleHeader } from './common.js';
 import { invalidProof, verifyProof } from './dpop.js';

@@ -1,7 +1,7 @@
 import { type CryptoKey, calculateJwkThumbprint, EmbeddedJWK, type JWTHeaderParameters, jwtVerify } from 'jose';
 import { LRUCache } from 'lru-cache';
-import type { Store } from '../context/store.js';
 import { Refusal } from '../refusal.js';
+import type { Store } from '../store/store.js';
 import { ALGORITHMS, CLOCK_SKEW_SECONDS, type Claims, joseReason, sha256 } from './common.js';
 
 const MAX_AGE_SECONDS = 60;

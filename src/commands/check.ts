@@ -1,12 +1,12 @@
-import type { Store } from '../context/store.js';
-import { openStore } from '../context/stores.js';
-import { valueAt } from '../fhir/document.js';
-import { MEDIA_TYPE, readContentType } from '../fhir/media.js';
-import { readDocument } from '../fhir/read.js';
+import { valueAt } from '../fhir/document/document.js';
+import { readDocument } from '../fhir/document/read.js';
+import { MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
 import type { Endpoint } from '../net/endpoint.js';
 import type { Probe } from '../net/probe.js';
 import { messageOf, Refusal } from '../refusal.js';
 import { createRuntime, type Loaded, loadAll } from '../runtime.js';
+import { openStore } from '../store/open.js';
+import type { Store } from '../store/store.js';
 
 const VERSION_PREFIX = { R4: '4.0', STU3: '3.0' } as const;
 

@@ -6,10 +6,10 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { log } from '../log.js';
 import { Endpoint } from '../net/endpoint.js';
+import { createStore } from '../sandbox/fhir-server.js';
 import { SANDBOX_AUDIENCE } from '../sandbox/issuer.js';
 import { CONSENTING, guideRequests, OBJECTING } from '../sandbox/patients.js';
 import { createStandIns, interrupted, SANDBOX_PATH } from '../sandbox/stand-ins.js';
-import { createStore } from '../sandbox/store.js';
 import { startService } from '../service.js';
 
 const HOST = '127.0.0.1';

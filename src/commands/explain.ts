@@ -1,16 +1,16 @@
 import { readFileSync } from 'node:fs';
 import type { Access } from '../audit/event.js';
-import { findRecord } from '../audit/read.js';
+import { findRecord } from '../audit/log/read.js';
 import { callerFromClaims } from '../auth/claims.js';
 import { decodeText } from '../config/files.js';
-import { openStore } from '../context/stores.js';
-import { FORM, JSON_PATCH, MEDIA_TYPE } from '../fhir/media.js';
-import type { Message } from '../fhir/parse.js';
+import { FORM, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
+import type { Message } from '../fhir/request/parse.js';
+import type { Holder } from '../holder/holder.js';
+import type { Runtime } from '../pipeline/pipeline.js';
 import type { SubjectProperties } from '../policy/caller.js';
-import type { Holder } from '../proxy/holder.js';
-import type { Runtime } from '../proxy/pipeline.js';
 import { messageOf } from '../refusal.js';
 import { createRuntime, loadAll } from '../runtime.js';
+import { openStore } from '../store/open.js';
 import { type Rehearsal, rehearse, type Scene } from './rehearse.js';
 
 interface Options {

@@ -1,18 +1,18 @@
 import type { Access } from '../audit/event.js';
+import { authorize } from '../authorize/authorize.js';
 import type { Patient } from '../context/patients.js';
-import { type Message, parseRequest } from '../fhir/parse.js';
-import type { PatientKey } from '../fhir/patient.js';
-import type { FhirRequest } from '../fhir/request.js';
+import type { PatientKey } from '../fhir/ownership/patient.js';
+import { type Message, parseRequest } from '../fhir/request/parse.js';
+import type { FhirRequest } from '../fhir/request/request.js';
+import type { Holder } from '../holder/holder.js';
+import type { Runtime } from '../pipeline/pipeline.js';
+import { describe, refusalAnswer, toRefusal } from '../pipeline/record.js';
 import type { Caller } from '../policy/caller.js';
 import { NOT_ASKED } from '../policy/decide.js';
 import { guideInput } from '../policy/input.js';
 import type { Policy } from '../policy/policy.js';
 import { ANY_PATIENT } from '../policy/screen.js';
 import { shapeInput } from '../policy/shapes.js';
-import { authorize } from '../proxy/authorize.js';
-import type { Holder } from '../proxy/holder.js';
-import type { Runtime } from '../proxy/pipeline.js';
-import { describe, refusalAnswer, toRefusal } from '../proxy/record.js';
 import { Refusal } from '../refusal.js';
 
 export interface Scene {

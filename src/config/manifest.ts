@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import type { z } from 'zod';
 import type { Files } from './files.js';
 import { ConfigError } from './problems.js';
-import { mitzQuestion, permitParams } from './schema.js';
+import { mitzQuestion, permitParams } from './sections/policy.js';
 import * as v from './values.js';
 import { YamlFile } from './yaml.js';
 

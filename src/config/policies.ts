@@ -1,5 +1,5 @@
 import { basename, dirname, join } from 'node:path';
-import { type Capability, readCapability } from '../fhir/capability.js';
+import { type Capability, readCapability } from '../fhir/capability-check.js';
 import type { Policy } from '../policy/policy.js';
 import { makePolicy } from '../policy/rules.js';
 import { type Compiled, WasmPolicy } from '../policy/wasm.js';

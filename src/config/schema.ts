@@ -4,34 +4,13 @@ import { isIP } from 'node:net';
 import type { z } from 'zod';
 import { canonicalName } from '../policy/rules.js';
 import { certificates, checkKeyPair, privateKey, revocationLists } from './pem.js';
-import { didYouMean } from './problems.js';
-import { shippedPolicies } from './shipped.js';
+import { headers, passphrase, timeout, tls } from './sections/connection.js';
+import { issuer } from './sections/issuer.js';
+import { policy } from './sections/policy.js';
+import { redis } from './sections/redis.js';
 import * as v from './values.js';
 
 const MIB = 1024 * 1024;
-
-const passphrase = v.secret.optional().describe('Opens an encrypted key.');
-
-const clientTls = v.section(
-  {
-    ca: certificates.optional().describe("The authorities to trust for this server, in place of Node's own list."),
-    cert: certificates.optional().describe('Our client certificate, followed by its chain.'),
-    key: privateKey.optional().describe('The key of that certificate.'),
-    passphrase,
-  },
-  checkKeyPair,
-);
-
-const timeout = (fallback: number): z.ZodDefault<z.ZodType<number>> =>
-  v.seconds(0.001).default(fallback).describe('The deadline of one call.');
-const tls = clientTls.optional().describe('TLS toward this server.');
-const headers = v.headers.optional().describe('Fixed headers for every call, such as `Authorization`.');
-
-const redisUrl = v.scalar('URL', (value) =>
-  /^rediss?:\/\/[^\s/]+(?:\/\d*)?$/.test(value) && URL.canParse(value)
-    ? value
-    : v.refuse('is not a Redis URL', 'Write redis://host:6379 or rediss://, and percent-encode a password.'),
-);
 
 const network = v.scalar('address', (value) => {
   const [, host = '', bits = '0'] = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(value) ?? [];
@@ -92,12 +71,7 @@ export const processSchema = v.section(
       .describe('The internal listener: health, metrics and AuthZEN.'),
     audit: audit.describe('The access log.'),
     holders: holderPaths.describe('Holder files, or folders whose `.yaml` and `.yml` files are all holders.'),
-    redis: v
-      .section({
-        url: redisUrl.describe('`redis://` or `rediss://`. It may hold a user name and password.'),
-        timeout_seconds: timeout(1),
-        tls,
-      })
+    redis: redis
       .optional()
       .describe('Shares used DPoP proofs and rate limits between replicas. Without it they are kept in memory.'),
     page_links: v
@@ -130,95 +104,6 @@ export const processSchema = v.section(
   ({ tls, client_certificates: clients }, context) =>
     v.report(context, ['client_certificates'], () => {
       if (clients && !tls && !clients.front_proxy) v.refuse('no certificate can arrive', 'Add tls, or front_proxy.');
-    }),
-);
-
-const issuer = v.section(
-  {
-    issuer: v.text.describe("The token's `iss`, to the letter."),
-    audience: v.text.optional().describe("What the token's `aud` must hold. For JWTs, `public_url` unless given."),
-    jwks_url: v.url.optional().describe('Where its signing keys are, for JWTs. Give this or `introspection_url`.'),
-    introspection_url: v.url.optional().describe('Where to ask about an opaque token (RFC 7662).'),
-    client_id: v.text.optional().describe('Our client id for introspection.'),
-    client_secret: v.secret.optional().describe('Our client secret for introspection.'),
-    headers,
-    cache_seconds: v
-      .seconds(0)
-      .default(10)
-      .describe("How long an introspection result is kept, never past the token's expiry."),
-    require_binding: v.flag.default(false).describe('Refuse tokens that are not bound to a DPoP key or a certificate.'),
-    claims: v.claimMapping.default({}).describe('From a name in `subject.properties` to the claim that holds it.'),
-    timeout_seconds: timeout(5),
-    tls,
-  },
-  (given, context) =>
-    v.report(context, [], () => {
-      if (!given.jwks_url === !given.introspection_url) {
-        v.refuse(
-          'needs exactly one of jwks_url and introspection_url',
-          'Use the first for JWTs, the second for opaque tokens.',
-        );
-      }
-      if (given.client_secret && !given.client_id) v.refuse('has client_secret without client_id', 'Add it.');
-    }),
-);
-
-const shippedName = v.scalar('shipped policy', (value) => {
-  const names = v.origin().files.once(['shipped'], shippedPolicies);
-  const name = canonicalName(value);
-  return names.includes(name) ? name : v.refuse(`no shipped policy is called ${value}`, didYouMean(value, names));
-});
-
-export const permitParams = v.list(
-  v.matching(/^[$A-Za-z_][\w.:-]*(?:=\S.*)?$/, 'is not a parameter', 'Write name or name=value, one per item.'),
-);
-
-export const mitzQuestion = v.section({
-  category: v.text.optional().describe('The data category. `GGC002` unless the manifest says otherwise.'),
-  purpose: v
-    .choice('TREAT', 'COC')
-    .optional()
-    .describe('The purpose of use. `TREAT` unless the manifest says otherwise.'),
-});
-
-const policy = v.section(
-  {
-    use: shippedName.optional().describe('The name of a shipped policy. Give this or `path`.'),
-    path: v.path.optional().describe('A folder of Rego, or a bundle from `opa build -t wasm`.'),
-    name: v
-      .matching(
-        /^[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)*$/,
-        'is not a Rego package',
-        'Write what follows `package` in the Rego.',
-      )
-      .optional()
-      .describe('With `path`: the Rego package whose `allow` rule decides.'),
-    input: v
-      .choice('gf', 'gf-scalar', 'knooppunt')
-      .default('gf')
-      .describe('With `path`: the shape of input that the Rego was written for.'),
-    mode: v
-      .choice('allow', 'require', 'shadow')
-      .default('allow')
-      .describe(
-        'One `allow` policy must allow, and so must every `require` policy. A `shadow` policy is never enforced.',
-      ),
-    permit_params: permitParams
-      .default([])
-      .describe("Widening parameters to permit beside the manifest's, as `name` or `name=value`."),
-    capability_statements: v
-      .list(v.path)
-      .optional()
-      .describe("CapabilityStatements in JSON or XML, in place of the manifest's."),
-    mitz: mitzQuestion.optional().describe('What Mitz is asked for this policy.'),
-  },
-  ({ use, path, name, input }, context) =>
-    v.report(context, [], () => {
-      if (!use === !path)
-        v.refuse('needs exactly one of use and path', 'Write use for a shipped policy, path for your own.');
-      if (path && !name) v.refuse('has a path without a name', 'Add name: the Rego package.');
-      if (use && name) v.refuse('a shipped policy cannot be renamed', 'Remove name.');
-      if (use && input !== 'gf') v.refuse('shipped policies take the input gf', 'Remove input.');
     }),
 );
 

@@ -1,7 +1,7 @@
 import type { HolderConfig, Limits } from '../config/schema.js';
 import { Addresses } from '../fhir/addresses.js';
-import { type Element, select, valueAt, valuesAt } from '../fhir/document.js';
-import { URA_SYSTEM } from '../fhir/patient.js';
+import { type Element, select, valueAt, valuesAt } from '../fhir/document/document.js';
+import { URA_SYSTEM } from '../fhir/ownership/patient.js';
 import { Endpoint } from '../net/endpoint.js';
 import type { SubjectProperties } from '../policy/caller.js';
 import { Cache } from './cache.js';

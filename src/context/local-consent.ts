@@ -1,9 +1,9 @@
 import type { Addresses } from '../fhir/addresses.js';
 import { type AccessQuestion, type Answer, answersByScope } from '../fhir/consent.js';
-import type { Element } from '../fhir/document.js';
-import { ownerOf } from '../fhir/owner.js';
-import type { Types } from '../fhir/owner-table.js';
-import { belongsTo } from '../fhir/patient.js';
+import type { Element } from '../fhir/document/document.js';
+import { ownerOf } from '../fhir/ownership/owner-of.js';
+import { belongsTo } from '../fhir/ownership/patient.js';
+import type { Types } from '../fhir/ownership/rules.js';
 import { Refusal } from '../refusal.js';
 import type { Lookup } from './lookup.js';
 import type { Patient } from './patients.js';

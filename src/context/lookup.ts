@@ -1,12 +1,12 @@
 import { Client, type FhirResource } from 'fhir-kit-client';
 import type { Limits } from '../config/schema.js';
 import type { Addresses } from '../fhir/addresses.js';
-import { type Element, valueAt } from '../fhir/document.js';
-import { MEDIA_TYPE, readContentType } from '../fhir/media.js';
-import { readDocument } from '../fhir/read.js';
+import { type Element, valueAt } from '../fhir/document/document.js';
+import { readDocument } from '../fhir/document/read.js';
+import { MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
 import { learnBase, nextPage } from '../fhir/search-result.js';
 import type { Endpoint } from '../net/endpoint.js';
-import { Lease } from '../net/lease.js';
+import { Lease } from '../net/memory-budget.js';
 import { messageOf, Refusal } from '../refusal.js';
 
 const MAX_BYTES = 32 * 1024 * 1024;

@@ -1,7 +1,7 @@
-import { type Element, valueAt } from '../fhir/document.js';
-import { bsnsIn } from '../fhir/owner.js';
-import { BSN_SYSTEM, isBsn, type PatientKey } from '../fhir/patient.js';
-import { isId } from '../fhir/routes.js';
+import { type Element, valueAt } from '../fhir/document/document.js';
+import { bsnsIn } from '../fhir/ownership/owner-of.js';
+import { BSN_SYSTEM, isBsn, type PatientKey } from '../fhir/ownership/patient.js';
+import { isId } from '../fhir/request/routes.js';
 import { Refusal } from '../refusal.js';
 import { Cache } from './cache.js';
 import type { Lookup } from './lookup.js';

@@ -1,4 +1,4 @@
-import type { Element, FhirDocument } from './document.js';
+import type { Element, FhirDocument } from './document/document.js';
 
 const MAX_BASES = 8;
 const ADDRESS_ELEMENTS = ['reference', 'fullUrl', 'url', 'location', 'valueUrl'];

@@ -1,6 +1,6 @@
-import { type Element, type FhirDocument, Unreadable, valueAt } from './document.js';
-import { JsonDocument } from './json.js';
-import type { FhirVersion } from './request.js';
+import { type Element, type FhirDocument, Unreadable, valueAt } from './document/document.js';
+import { JsonDocument } from './document/json.js';
+import type { FhirVersion } from './request/request.js';
 
 // Raw content is judged as the Binary resource that it stands for, so that it needs no rules of its own.
 

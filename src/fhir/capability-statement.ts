@@ -1,5 +1,5 @@
-import { type Element, valueAt, valuesAt } from './document.js';
-import { readDocument } from './read.js';
+import { type Element, valueAt, valuesAt } from './document/document.js';
+import { readDocument } from './document/read.js';
 
 /** One thing that a statement offers. `type` is empty for what it says of the whole system. */
 export interface Offer {

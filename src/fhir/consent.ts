@@ -1,5 +1,5 @@
-import { type Element, select, valueAt, valuesAt } from './document.js';
-import { URA_SYSTEM } from './patient.js';
+import { type Element, select, valueAt, valuesAt } from './document/document.js';
+import { URA_SYSTEM } from './ownership/patient.js';
 
 const ACCESS_SCOPES = 'http://nuts-foundation.github.io/nl-generic-functions-ig/CodeSystem/nl-gf-consent-scope';
 

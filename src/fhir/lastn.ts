@@ -1,4 +1,4 @@
-import { type Element, select, valueAt, valuesAt } from './document.js';
+import { type Element, select, valueAt, valuesAt } from './document/document.js';
 
 /**
  * The ids of the newest `max` Observations of each code, as `$lastn` defines it: Observations that share any coding

@@ -1,5 +1,5 @@
 import { REFUSALS, type Refusal } from '../refusal.js';
-import type { Members } from './write.js';
+import type { Members } from './document/serialize.js';
 
 const CODE_SYSTEM = 'urn:fhir-pep:code';
 

@@ -1,4 +1,4 @@
-import type { Element } from './document.js';
+import type { Element } from './document/document.js';
 
 const ID = '(?!\\.+(?:/|$))[A-Za-z0-9.-]{1,64}';
 const RELATIVE = new RegExp(`^[A-Z][A-Za-z]+/${ID}(?:/_history/${ID})?$`);

@@ -1,5 +1,5 @@
 import type { Addresses } from './addresses.js';
-import { type Element, Unreadable, valueAt } from './document.js';
+import { type Element, Unreadable, valueAt } from './document/document.js';
 
 /** A server may advertise another base than the one we connect to. Its own links to what we asked at `path` show it. */
 export function learnBase(result: Element, path: string, addresses: Addresses): void {

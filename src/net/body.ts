@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { createGunzip } from 'node:zlib';
-import type { Lease } from './lease.js';
+import type { Lease } from './memory-budget.js';
 
 /** A chunk of one byte takes hundreds in memory, so each run of this many is joined. */
 const LOOSE_CHUNKS = 1024;

@@ -5,7 +5,7 @@ import { urlToHttpOptions } from 'node:url';
 import { timeDependency } from '../metrics.js';
 import { messageOf, Refusal } from '../refusal.js';
 import { readBody, TooLarge } from './body.js';
-import type { Lease } from './lease.js';
+import type { Lease } from './memory-budget.js';
 
 export interface EndpointSettings {
   readonly url: string;

@@ -1,4 +1,4 @@
-import type { FhirRequest } from '../fhir/request.js';
+import type { FhirRequest } from '../fhir/request/request.js';
 import { type Facts, guideInput } from './input.js';
 import type { Policy, Verdict } from './policy.js';
 import { shapeInput } from './shapes.js';

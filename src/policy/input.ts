@@ -1,5 +1,5 @@
-import { isSearchParam, nameWithoutModifier } from '../fhir/params.js';
-import type { FhirRequest, Param } from '../fhir/request.js';
+import { isSearchParam, nameWithoutModifier } from '../fhir/request/params.js';
+import type { FhirRequest, Param } from '../fhir/request/request.js';
 import type { SubjectProperties } from './caller.js';
 
 type Lists = Readonly<Record<string, readonly string[]>>;

@@ -1,4 +1,4 @@
-import type { FhirRequest, Param } from '../fhir/request.js';
+import type { FhirRequest, Param } from '../fhir/request/request.js';
 
 export type InputShape = 'gf' | 'gf-scalar' | 'knooppunt';
 

@@ -1,7 +1,7 @@
 // What is said about a policy outside its Rego: whom it is for, and which widening parameters it permits.
 
-import type { Capability } from '../fhir/capability.js';
-import type { Param } from '../fhir/request.js';
+import type { Capability } from '../fhir/capability-check.js';
+import type { Param } from '../fhir/request/request.js';
 import type { Policy } from './policy.js';
 import type { WasmPolicy } from './wasm.js';
 

@@ -1,4 +1,4 @@
-import type { FhirRequest } from '../fhir/request.js';
+import type { FhirRequest } from '../fhir/request/request.js';
 import { Refusal } from '../refusal.js';
 import { type Decision, judgeOf, NOT_ASKED } from './decide.js';
 import type { Facts } from './input.js';
@@ -9,7 +9,7 @@ const CLAIM_MISSING = 'claim_missing:';
 
 export interface Screening {
   /** No policy could allow the request, whatever would be fetched. */
-  readonly hopeless: boolean;
+  readonly isFinal: boolean;
   /** What the caller is told if it is refused, now or later. It rests on nothing that we know of a patient. */
   readonly code: 'claim_missing' | 'not_allowed';
   readonly detail: string | undefined;
@@ -30,7 +30,7 @@ export function screen(
   const candidates = policies.filter(({ mode }) => mode === 'allow');
   const inScope = candidates.filter((policy) => !judge(policy, true).reasons.includes('out_of_scope'));
   const missing = new Set<string>();
-  const hopeful = inScope.filter((policy) => {
+  const mayAllow = inScope.filter((policy) => {
     if (judge(policy, false).allow) return true;
     const { allow, reasons } = judge(policy, true);
     const claims = reasons.flatMap((reason) =>
@@ -45,7 +45,7 @@ export function screen(
   });
   const outOfScope = inScope.length === 0 ? "It is not a request of the token's use case." : undefined;
   return {
-    hopeless: hopeful.length === 0,
+    isFinal: mayAllow.length === 0,
     code: missing.size > 0 ? 'claim_missing' : 'not_allowed',
     detail: missing.size > 0 ? `Missing or unusable: ${[...missing].join(', ')}.` : outOfScope,
     verdicts: candidates.map((policy) => [policy, judge(policy, true).allow ? NOT_ASKED : judge(policy, true)]),

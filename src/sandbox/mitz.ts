@@ -1,6 +1,6 @@
 import type { RequestListener } from 'node:http';
 import { SaxesParser } from 'saxes';
-import { ANSWER_ACTION, STATUS_OK } from '../context/mitz-answer.js';
+import { ANSWER_ACTION, STATUS_OK } from '../context/mitz/answer.js';
 import {
   ATTRIBUTES,
   HL7,
@@ -10,8 +10,8 @@ import {
   WSA,
   writeAttributes,
   XACML,
-} from '../context/mitz-question.js';
-import { escapeXml } from '../fhir/write.js';
+} from '../context/mitz/question.js';
+import { escapeXml } from '../fhir/document/serialize.js';
 import { listenerOf, text } from './listener.js';
 
 export type { MitzQuestion };

@@ -3,8 +3,8 @@
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
-import { readCapability } from '../../src/fhir/capability.js';
-import { parseRequest } from '../../src/fhir/parse.js';
+import { readCapability } from '../../src/fhir/capability-check.js';
+import { parseRequest } from '../../src/fhir/request/parse.js';
 import { sharedData } from './harness/tools.js';
 
 const NICTIZ = 'http://nictiz.nl/fhir/CapabilityStatement/';

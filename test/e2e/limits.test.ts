@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { after, test } from 'node:test';
 import { gzipSync } from 'node:zlib';
-import { MAX_DEPTH, MAX_ELEMENTS } from '../../src/fhir/document.js';
+import { MAX_DEPTH, MAX_ELEMENTS } from '../../src/fhir/document/document.js';
 import { serveCli } from '../support/cli.js';
 import { eventually } from '../support/faults.js';
 import { fixturePolicy, preparePep } from '../support/pep.js';

@@ -10,8 +10,8 @@ import { calculateJwkThumbprint, exportJWK, generateKeyPair, SignJWT } from 'jos
 import { Authenticator } from '../../src/auth/authenticate.js';
 import { listenerTls } from '../../src/auth/listener-tls.js';
 import type { HolderConfig, IssuerConfig, ProcessConfig } from '../../src/config/schema.js';
-import { MemoryStore } from '../../src/context/memory-store.js';
 import type { Caller } from '../../src/policy/caller.js';
+import { MemoryStore } from '../../src/store/memory.js';
 
 export const ORIGIN = 'https://fhir.example';
 export const BASE = `${ORIGIN}/fhir`;

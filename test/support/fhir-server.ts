@@ -1,5 +1,5 @@
 import { buffer } from 'node:stream/consumers';
-import { writeResource } from '../../src/fhir/write.js';
+import { writeResource } from '../../src/fhir/document/serialize.js';
 import { listen } from './servers.js';
 
 const outcome = (status) => ({

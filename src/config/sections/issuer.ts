@@ -1,0 +1,32 @@
+import * as v from '../values.js';
+import { headers, timeout, tls } from './connection.js';
+
+export const issuer = v.section(
+  {
+    issuer: v.text.describe("The token's `iss`, to the letter."),
+    audience: v.text.optional().describe("What the token's `aud` must hold. For JWTs, `public_url` unless given."),
+    jwks_url: v.url.optional().describe('Where its signing keys are, for JWTs. Give this or `introspection_url`.'),
+    introspection_url: v.url.optional().describe('Where to ask about an opaque token (RFC 7662).'),
+    client_id: v.text.optional().describe('Our client id for introspection.'),
+    client_secret: v.secret.optional().describe('Our client secret for introspection.'),
+    headers,
+    cache_seconds: v
+      .seconds(0)
+      .default(10)
+      .describe("How long an introspection result is kept, never past the token's expiry."),
+    require_binding: v.flag.default(false).describe('Refuse tokens that are not bound to a DPoP key or a certificate.'),
+    claims: v.claimMapping.default({}).describe('From a name in `subject.properties` to the claim that holds it.'),
+    timeout_seconds: timeout(5),
+    tls,
+  },
+  (given, context) =>
+    v.report(context, [], () => {
+      if (!given.jwks_url === !given.introspection_url) {
+        v.refuse(
+          'needs exactly one of jwks_url and introspection_url',
+          'Use the first for JWTs, the second for opaque tokens.',
+        );
+      }
+      if (given.client_secret && !given.client_id) v.refuse('has client_secret without client_id', 'Add it.');
+    }),
+);

@@ -1,0 +1,63 @@
+import { canonicalName } from '../../policy/rules.js';
+import { didYouMean } from '../problems.js';
+import { shippedPolicies } from '../shipped.js';
+import * as v from '../values.js';
+
+const shippedName = v.scalar('shipped policy', (value) => {
+  const names = v.origin().files.once(['shipped'], shippedPolicies);
+  const name = canonicalName(value);
+  return names.includes(name) ? name : v.refuse(`no shipped policy is called ${value}`, didYouMean(value, names));
+});
+
+export const permitParams = v.list(
+  v.matching(/^[$A-Za-z_][\w.:-]*(?:=\S.*)?$/, 'is not a parameter', 'Write name or name=value, one per item.'),
+);
+
+export const mitzQuestion = v.section({
+  category: v.text.optional().describe('The data category. `GGC002` unless the manifest says otherwise.'),
+  purpose: v
+    .choice('TREAT', 'COC')
+    .optional()
+    .describe('The purpose of use. `TREAT` unless the manifest says otherwise.'),
+});
+
+export const policy = v.section(
+  {
+    use: shippedName.optional().describe('The name of a shipped policy. Give this or `path`.'),
+    path: v.path.optional().describe('A folder of Rego, or a bundle from `opa build -t wasm`.'),
+    name: v
+      .matching(
+        /^[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)*$/,
+        'is not a Rego package',
+        'Write what follows `package` in the Rego.',
+      )
+      .optional()
+      .describe('With `path`: the Rego package whose `allow` rule decides.'),
+    input: v
+      .choice('gf', 'gf-scalar', 'knooppunt')
+      .default('gf')
+      .describe('With `path`: the shape of input that the Rego was written for.'),
+    mode: v
+      .choice('allow', 'require', 'shadow')
+      .default('allow')
+      .describe(
+        'One `allow` policy must allow, and so must every `require` policy. A `shadow` policy is never enforced.',
+      ),
+    permit_params: permitParams
+      .default([])
+      .describe("Widening parameters to permit beside the manifest's, as `name` or `name=value`."),
+    capability_statements: v
+      .list(v.path)
+      .optional()
+      .describe("CapabilityStatements in JSON or XML, in place of the manifest's."),
+    mitz: mitzQuestion.optional().describe('What Mitz is asked for this policy.'),
+  },
+  ({ use, path, name, input }, context) =>
+    v.report(context, [], () => {
+      if (!use === !path)
+        v.refuse('needs exactly one of use and path', 'Write use for a shipped policy, path for your own.');
+      if (path && !name) v.refuse('has a path without a name', 'Add name: the Rego package.');
+      if (use && name) v.refuse('a shipped policy cannot be renamed', 'Remove name.');
+      if (use && input !== 'gf') v.refuse('shipped policies take the input gf', 'Remove input.');
+    }),
+);

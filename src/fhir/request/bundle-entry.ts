@@ -1,0 +1,67 @@
+import { Refusal } from '../../refusal.js';
+import { binaryContent } from '../binary.js';
+import { type Element, type FhirDocument, type Format, Unreadable, valueAt } from '../document/document.js';
+import { lastTwoSegments } from '../references.js';
+import { MEDIA_TYPE } from './media.js';
+import type { Message } from './parse.js';
+import type { FhirRequest } from './request.js';
+
+const CONDITIONS = {
+  ifMatch: 'if-match',
+  ifNoneMatch: 'if-none-match',
+  ifNoneExist: 'if-none-exist',
+  ifModifiedSince: 'if-modified-since',
+};
+
+/** An entry of a batch or transaction, as the request that it would be on its own. */
+export function entryMessage(entry: Element, bundle: FhirRequest, answerFormat: Format, publicUrl: string): Message {
+  const method = valueAt(entry, 'request.method');
+  const url = valueAt(entry, 'request.url');
+  const [resource, ...more] = entry.children('resource');
+  if (!method || !url) throw new Unreadable('An entry needs request.method and request.url');
+  if (more.length > 0 || (resource && !resource.resourceType))
+    throw new Unreadable('An entry holds at most one resource');
+  const headers: Record<string, readonly string[]> = { ...bundle.headers, accept: [MEDIA_TYPE[answerFormat]] };
+  for (const [element, name] of Object.entries(CONDITIONS)) {
+    const value = valueAt(entry, `request.${element}`);
+    if (value === undefined) delete headers[name];
+    else headers[name] = [value];
+  }
+  const patch = method === 'PATCH' && resource?.resourceType === 'Binary' ? binaryContent(resource) : undefined;
+  headers['content-type'] = [patch?.contentType ?? MEDIA_TYPE[bundle.document?.format ?? 'json']];
+  const below = url.startsWith(publicUrl) ? url.slice(publicUrl.length) : url;
+  const target = below.startsWith('/') ? below : `/${below}`;
+  return {
+    protocol: bundle.protocol,
+    method,
+    target,
+    headers,
+    body: patch?.content ?? (resource && Buffer.from(resource.source())),
+  };
+}
+
+/**
+ * In a transaction the server redirects each reference that equals an entry's `fullUrl`. So only a `urn:` is sent on,
+ * and what would change its meaning without the others is refused.
+ */
+export function checkFullUrls(bundle: FhirDocument): void {
+  const seen = new Set<string>();
+  const redirected = new Set<string>();
+  for (const entry of bundle.root.children('entry')) {
+    const fullUrl = valueAt(entry, 'fullUrl');
+    if (fullUrl === undefined) continue;
+    if (seen.has(fullUrl)) throw new Unreadable('Two entries have the same fullUrl');
+    seen.add(fullUrl);
+    if (!isUrn(fullUrl) && valueAt(entry, 'request.method') === 'POST') redirected.add(lastTwoSegments(fullUrl));
+  }
+  bundle.replaceValues(['reference'], (reference) => {
+    if (!redirected.has(lastTwoSegments(reference))) return undefined;
+    throw new Refusal('write_not_permitted', {
+      detail: 'Give an entry that others refer to a urn:uuid: as its fullUrl.',
+    });
+  });
+}
+
+export function isUrn(fullUrl: string | undefined): boolean {
+  return /^urn:(?:uuid|oid):[\w.-]+$/.test(fullUrl ?? '');
+}

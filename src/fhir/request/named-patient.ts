@@ -1,0 +1,75 @@
+import { Refusal } from '../../refusal.js';
+import { BSN_SYSTEM, isBsn, NOBODY, type Owner, patientOwner, together } from '../ownership/patient.js';
+import type { OwnerRule } from '../ownership/rules.js';
+import { isPatientParam, malformed, quoteName } from './params.js';
+import type { FhirRequest, Param } from './request.js';
+import { isId } from './routes.js';
+
+/** What a request's path and parameters say about its patient. */
+export interface Naming {
+  /** `nobody` when they name none. */
+  readonly owner: Owner;
+  /** The parameters, with those that name the patient in the form that the server's version has. */
+  readonly params: readonly Param[];
+}
+
+/** Refuses every way to name a patient that could match more than one. */
+export function readNaming(request: FhirRequest, rule: OwnerRule | undefined, publicUrl: string): Naming {
+  let owner = request.type === 'Patient' && request.id ? patientOwner({ id: request.id }) : NOBODY;
+  const params = request.params.map((param) => {
+    const [base = '', rest = ''] = param.name.split(/(?=[:.])(.*)/);
+    const role = roleOf(base, rest, request, rule);
+    if (!role) return param;
+    const named = readValue(param, role, rest, publicUrl);
+    owner = together(owner, named);
+    if (owner.kind === 'several') throw ambiguous('It names two patients.');
+    if (role !== 'reference' || named.kind !== 'patient') return param;
+    const name = nameOnServer(base, request, rule);
+    return named.id ? { name, value: `Patient/${named.id}` } : { name: name + rest, value: param.value };
+  });
+  return { owner, params };
+}
+
+/** The parameter that limits a search on this type to one patient. */
+export function narrowingParam(rule: OwnerRule, patientId: string): Param | undefined {
+  const name = rule.params?.[0];
+  return name ? { name, value: name === '_id' ? patientId : `Patient/${patientId}` } : undefined;
+}
+
+type Role = 'reference' | 'id' | 'identifier';
+
+function roleOf(base: string, rest: string, request: FhirRequest, rule: OwnerRule | undefined): Role | undefined {
+  if (request.type === 'Patient' && (base === '_id' || base === 'identifier'))
+    return base === '_id' ? 'id' : 'identifier';
+  if (!isPatientParam({ name: base, value: '' }) && !rule?.params?.includes(base)) return undefined;
+  // A chain such as `patient.name` does not say who the patient is. A policy must list it, like any chain.
+  return rest.includes('.') && !/^(?::Patient)?\.identifier(?::|$)/.test(rest) ? undefined : 'reference';
+}
+
+/** STU3's Coverage has only `beneficiary`, where clients and compartments say `patient`. */
+function nameOnServer(base: string, { type, operation }: FhirRequest, rule: OwnerRule | undefined): string {
+  if (rule?.params?.includes(base) || !type || (operation && type === 'Patient')) return base;
+  const name = type === 'Patient' ? undefined : rule?.params?.[0];
+  if (!name) throw malformed(`${type} has no parameter ${base}.`);
+  return name;
+}
+
+function readValue({ name, value }: Param, role: Role, rest: string, publicUrl: string): Owner {
+  const modifier = role === 'reference' ? rest.replace(/^(?::Patient)?(?:\.identifier)?/, '') : rest;
+  if (modifier) throw ambiguous(`The modifier in ${quoteName(name)} changes whom it matches.`);
+  if (/[,\\]/.test(value)) throw ambiguous(`${quoteName(name)} takes one value, without commas or backslashes.`);
+  if (role === 'identifier' && !value.includes(BSN_SYSTEM)) return NOBODY;
+  if (role === 'identifier' || rest.endsWith('.identifier')) {
+    const bsn = value.startsWith(`${BSN_SYSTEM}|`) ? value.slice(BSN_SYSTEM.length + 1) : '';
+    if (!isBsn(bsn)) throw ambiguous(`${quoteName(name)} takes ${BSN_SYSTEM}| and nine digits.`);
+    return patientOwner({ bsn });
+  }
+  const relative = value.startsWith(`${publicUrl}/Patient/`) ? value.slice(publicUrl.length + 1) : value;
+  const id = role === 'reference' ? relative.replace(/^Patient\//, '') : value;
+  if (!isId(id)) throw ambiguous(`${quoteName(name)} takes ${role === 'id' ? 'an id' : 'Patient/[id] or an id'}.`);
+  return patientOwner({ id });
+}
+
+function ambiguous(detail: string): Refusal {
+  return new Refusal('ambiguous_patient', { detail });
+}

@@ -1,0 +1,65 @@
+import type { FhirDocument } from '../document/document.js';
+
+export type FhirVersion = 'R4' | 'STU3';
+
+/** FHIR's restful-interaction codes, and eOverdracht's `notification`: a POST without a body. */
+export type Interaction =
+  | 'capabilities'
+  | 'read'
+  | 'vread'
+  | 'search-type'
+  | 'search-system'
+  | 'history-instance'
+  | 'history-type'
+  | 'history-system'
+  | 'operation'
+  | 'create'
+  | 'update'
+  | 'patch'
+  | 'delete'
+  | 'batch'
+  | 'transaction'
+  | 'notification';
+
+/** One occurrence of a parameter, decoded. The name includes its modifier and chain; the value keeps its commas. */
+export interface Param {
+  readonly name: string;
+  readonly value: string;
+}
+
+/** A request as it is judged and as it is sent on. Nothing else of the client's message travels further. */
+export interface FhirRequest {
+  readonly protocol: string;
+  readonly method: string;
+  /** Below the holder's base, such as `/Patient/1`. */
+  readonly path: string;
+  readonly interaction: Interaction;
+  readonly type?: string | undefined;
+  readonly id?: string | undefined;
+  readonly versionId?: string | undefined;
+  /** Without the `$`. */
+  readonly operation?: string | undefined;
+  /** The parameters in the URL. */
+  readonly query: readonly Param[];
+  /** The query, then a form's or an operation's parameters, then the patient of a compartment path. */
+  readonly params: readonly Param[];
+  /** Names in lower case, without credentials. */
+  readonly headers: Readonly<Record<string, readonly string[]>>;
+  /** As the client sent it, inflated. */
+  readonly body?: Buffer | undefined;
+  /** The body, when it is a resource or a patch. */
+  readonly document?: FhirDocument | undefined;
+}
+
+export function isRead({ interaction }: FhirRequest): boolean {
+  return interaction === 'read' || interaction === 'vread';
+}
+
+/** Whether it changes a resource that is stored already, or would be. */
+export function changesInstance({ interaction }: FhirRequest): boolean {
+  return interaction === 'update' || interaction === 'patch' || interaction === 'delete';
+}
+
+export function header({ headers }: Pick<FhirRequest, 'headers'>, name: string): string | undefined {
+  return headers[name]?.join(', ');
+}

@@ -1,0 +1,70 @@
+import { Refusal } from '../../refusal.js';
+import type { Addresses } from '../addresses.js';
+import { isAccessRule } from '../consent.js';
+import { type Element, Unreadable } from '../document/document.js';
+import { type OwnerRule, spellingsOf } from '../ownership/rules.js';
+import { isPlainReference } from '../references.js';
+import { isKnownOperation, isSearchParam } from './params.js';
+import { changesOf } from './patch.js';
+import { changesInstance, type FhirRequest } from './request.js';
+
+/** A caller who could write these could change what our own look-ups find. */
+const SERVER_SETTINGS = new Set(['SearchParameter', 'CompartmentDefinition', 'Subscription']);
+
+/** Besides the owner element: what else tells whose a resource is, or makes a Consent a rule on access. */
+const FIXED_ELEMENTS: Readonly<Record<string, readonly string[]>> = {
+  Patient: ['identifier'],
+  Consent: ['scope', 'category', 'action', 'except', 'provision'],
+  Bundle: ['entry'],
+};
+
+/** Whether the request may change something. An operation that we do not know might, when it is posted. */
+export function isWrite(request: FhirRequest): boolean {
+  const { interaction, method } = request;
+  if (interaction === 'operation') return method === 'POST' && !isKnownOperation(request);
+  return interaction === 'create' || interaction === 'notification' || changesInstance(request);
+}
+
+/** Refuses the writes whose effect cannot be judged from the request and the stored version. */
+export function checkWrite(request: FhirRequest, rule: OwnerRule | undefined, addresses: Addresses): void {
+  const { type = '', document } = request;
+  if ((changesInstance(request) && !request.id) || request.headers['if-none-exist']) {
+    throw refuse('A conditional write could match any resource. Search first, then write by id.');
+  }
+  if (request.params.some(isSearchParam)) throw refuse('A write takes no search parameters.');
+  if (SERVER_SETTINGS.has(type)) throw refuse(`${type} resources configure the server.`);
+  if (!document) return;
+  document.replaceValues(['reference'], (reference) => checkReference(reference, addresses));
+  document.replaceValues(['system', 'code'], (value) => {
+    // HAPI trims a system when it indexes, so it would see a BSN where we saw another number.
+    if (value === value.trim() && !/\p{Cc}/u.test(value)) return undefined;
+    throw new Unreadable('A system or code has white space around it, or a control character');
+  });
+  if (request.interaction === 'patch') checkPatch(document.root, type, rule, addresses);
+  else if (isAccessRule(document.root)) throw refuse('Only the data holder writes Consents that govern access.');
+}
+
+function checkReference(reference: string, addresses: Addresses): undefined {
+  if (isPlainReference(reference, (url) => addresses.below(url))) return undefined;
+  throw refuse(
+    'A reference must be Type/id, #id, a urn: or a plain URL. With a ? the server would run a search that was not judged.',
+  );
+}
+
+/** We do not apply a patch. We show that it cannot change the owner, which then is that of the stored version. */
+function checkPatch(patch: Element, type: string, rule: OwnerRule | undefined, addresses: Addresses): void {
+  const fixed = ['id', 'resourceType', 'contained', ...(rule?.paths ?? []), ...(FIXED_ELEMENTS[type] ?? [])];
+  for (const { steps, value } of changesOf(patch, type)) {
+    const touched = fixed.find((path) =>
+      path
+        .split('.')
+        .every((name, index) => index >= steps.length || spellingsOf(name).includes(steps[index] as string)),
+    );
+    if (touched) throw refuse(`A patch cannot change ${type}.${touched}. Send an update instead.`);
+    if (steps.at(-1) === 'reference' && value !== undefined) checkReference(value, addresses);
+  }
+}
+
+function refuse(detail: string): Refusal {
+  return new Refusal('write_not_permitted', { detail });
+}

@@ -1,0 +1,101 @@
+import { type Format, valueAt } from '../fhir/document/document.js';
+import { answerFormat, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
+import { isKnownOperation } from '../fhir/request/params.js';
+import { changesInstance, type FhirRequest, header, isRead, type Param } from '../fhir/request/request.js';
+import { keepingOwners } from '../fhir/request/subset.js';
+import { isWrite } from '../fhir/request/write-rules.js';
+import type { Fetched, Permit, Visit } from '../holder/request-scope.js';
+import { Refusal } from '../refusal.js';
+import type { Outgoing } from './forward.js';
+
+/** The request for the FHIR server. Of the client's headers only Prefer and Cache-Control have a say, in known forms. */
+export function rebuild(visit: Visit, permit: Permit): Outgoing {
+  const { request, page, patient } = permit;
+  const { type, interaction, operation } = request;
+  const format = answerFormat(request);
+  if (page) return { method: 'GET', path: page.upstreamTarget, params: [], format };
+  if (interaction === 'capabilities') return { method: 'GET', path: request.path, params: permit.params, format };
+  if (isRead(request)) return rebuildRead(visit, request, format);
+  if (isWrite(request) && interaction !== 'operation') return rebuildWrite(visit, permit, format);
+  const params = keepingOwners(
+    request,
+    permit.params.filter(({ name }) => name !== '_format'),
+    visit.holder.types,
+  );
+  const headers: Record<string, string> = {};
+  if (/\bno-cache\b/.test(header(request, 'cache-control') ?? '')) headers['cache-control'] = 'no-cache';
+  if (/\bhandling=strict\b/.test(header(request, 'prefer') ?? '')) headers.prefer = 'handling=strict';
+  if (interaction === 'search-type') {
+    const isPost = request.method === 'POST';
+    return { method: isPost ? 'POST' : 'GET', path: isPost ? `/${type}/_search` : `/${type}`, params, format, headers };
+  }
+  if (type === 'Patient' && isKnownOperation(request)) {
+    // At the instance, no server can take it to mean every patient.
+    const rest = params.filter(({ name }) => name !== '_id' && name !== 'identifier' && name !== 'patient');
+    return { method: 'GET', path: `/Patient/${patient?.id}/$${operation}`, params: rest, format, headers };
+  }
+  // An operation's Parameters travel in the URL, like those of a GET.
+  return {
+    method: isWrite(request) ? 'POST' : 'GET',
+    path: request.path,
+    params,
+    format,
+    headers,
+    isWrite: isWrite(request),
+  };
+}
+
+/** Never conditional: a 304 would have no body to judge. */
+export function rebuildRead({ holder }: Visit, request: FhirRequest, format: Format): Outgoing {
+  const shapes = (param: Param): boolean =>
+    /^_(?:elements|summary|pretty)$/.test(param.name) && param.value !== 'count';
+  const params = request.params.filter(shapes);
+  return {
+    method: 'GET',
+    path: request.path,
+    params: keepingOwners({ ...request, params }, params, holder.types),
+    format,
+  };
+}
+
+function rebuildWrite({ holder }: Visit, { request, stored }: Permit, format: Format): Outgoing {
+  const { method, path, interaction, document } = request;
+  const headers: Record<string, string> = changesInstance(request) && stored ? pinTo(stored, request) : {};
+  const prefer = /\breturn=(?:minimal|representation|OperationOutcome)\b/.exec(header(request, 'prefer') ?? '');
+  if (prefer) headers.prefer = prefer[0];
+  if (document) {
+    headers['content-type'] = document.root.resourceType ? MEDIA_TYPE[document.format] : JSON_PATCH;
+    holder.addresses.localise(document);
+    // A server must ignore the id in a create. One that did not would overwrite a resource that was never judged.
+    if (interaction === 'create') for (const id of document.root.children('id')) document.remove(id);
+  }
+  const params = request.params.filter(({ name }) => name === '_pretty');
+  return { method, path, params, format, headers, body: document?.toBuffer(), isWrite: true };
+}
+
+/** Makes the write fail if the resource has changed since it was judged. */
+function pinTo(stored: Fetched, request: FhirRequest): Record<string, string> {
+  const expected = header(request, 'if-match');
+  const version = versionOf(stored);
+  const exists = stored.status === 200;
+  if (exists && !version)
+    throw new Refusal('upstream_failed', { reason: 'the stored resource has no version to pin the write to' });
+  if (expected ? !matchesVersion(expected, version) : exists && header(request, 'if-none-match') === '*') {
+    throw new Refusal('version_conflict');
+  }
+  return exists ? { 'if-match': `W/"${version}"` } : { 'if-none-match': '*' };
+}
+
+export function versionOf({ status, headers, document }: Fetched): string | undefined {
+  if (status !== 200) return undefined;
+  const version = (document && valueAt(document.root, 'meta.versionId')) ?? /"(.*)"/.exec(String(headers.etag))?.[1];
+  return version && /^[\x21\x23-\x7e]+$/.test(version) ? version : undefined;
+}
+
+/** Whether a list of entity tags names this version. */
+export function matchesVersion(tags: string, version: string | undefined): boolean {
+  return (
+    version !== undefined &&
+    tags.split(',').some((tag) => ['*', version].includes(tag.trim().replace(/^(?:W\/)?"(.*)"$/, '$1')))
+  );
+}

@@ -1,0 +1,82 @@
+import { dataElement } from '../fhir/binary.js';
+import { type Element, type Format, select, Unreadable, valueAt } from '../fhir/document/document.js';
+import { readDocument } from '../fhir/document/read.js';
+import { type Members, Verbatim, writeResource } from '../fhir/document/serialize.js';
+import { isUrn } from '../fhir/request/bundle-entry.js';
+import { JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
+import type { FhirVersion } from '../fhir/request/request.js';
+import type { Answer, Fetched, Visit } from '../holder/request-scope.js';
+import { outcomeAnswer } from '../release/release.js';
+import { forward, isFormSearch, type Outgoing, targetOf } from './forward.js';
+
+interface Step {
+  readonly entry: Element;
+  readonly outgoing: Outgoing;
+}
+
+/** Sends the rebuilt entries as one transaction. Gives the reply to each, or the server's refusal of the whole. */
+export async function transact(
+  visit: Visit,
+  steps: readonly Step[],
+  sentAs: Format,
+  format: Format,
+): Promise<Fetched[] | Answer> {
+  const { version } = visit.holder.config.fhir;
+  const bundle = {
+    resourceType: 'Bundle',
+    type: 'transaction',
+    entry: steps.map((step) => requestEntry(step, version)),
+  };
+  const prefer = steps.find(({ outgoing }) => outgoing.isWrite)?.outgoing.headers?.prefer;
+  const { status, document } = await forward(visit, {
+    method: 'POST',
+    path: '',
+    params: [],
+    format,
+    headers: { 'content-type': MEDIA_TYPE[sentAs], ...(prefer && { prefer }) },
+    body: Buffer.from(writeResource(bundle, sentAs)),
+    isWrite: true,
+  });
+  if (status >= 400) return outcomeAnswer(status, document);
+  const entries = document?.root.resourceType === 'Bundle' ? document.root.children('entry') : [];
+  if (!document || entries.length !== steps.length)
+    throw new Unreadable('the answer does not have one entry for each of the transaction');
+  return entries.map((entry) => replyIn(entry, document.format));
+}
+
+function requestEntry({ entry, outgoing }: Step, version: FhirVersion): Members {
+  const { body, headers = {} } = outgoing;
+  const isSearch = isFormSearch(outgoing);
+  const fullUrl = valueAt(entry, 'fullUrl');
+  const asBinary = (): Members => ({
+    resourceType: 'Binary',
+    contentType: JSON_PATCH,
+    [dataElement(version)]: body?.toString('base64'),
+  });
+  return {
+    fullUrl: isUrn(fullUrl) ? fullUrl : undefined,
+    resource: headers['content-type'] === JSON_PATCH ? asBinary() : body && new Verbatim(body.toString()),
+    request: {
+      method: isSearch ? 'GET' : outgoing.method,
+      url: targetOf(outgoing.path.replace(/^\/|\/_search$/g, ''), outgoing.params),
+      ifNoneMatch: headers['if-none-match'],
+      ifMatch: headers['if-match'],
+    },
+  };
+}
+
+function replyIn(entry: Element, format: Format): Fetched {
+  const status = Number(/^[24]\d\d/.exec(valueAt(entry, 'response.status') ?? '')?.[0]);
+  if (!status) throw new Unreadable('an entry has no usable status');
+  const [resource] = [...entry.children('resource'), ...select(entry, 'response.outcome')];
+  const modified = valueAt(entry, 'response.lastModified');
+  return {
+    status,
+    headers: {
+      location: valueAt(entry, 'response.location'),
+      etag: valueAt(entry, 'response.etag'),
+      'last-modified': modified && new Date(modified).toUTCString(),
+    },
+    document: resource && readDocument(Buffer.from(resource.source()), format),
+  };
+}

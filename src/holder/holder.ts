@@ -1,0 +1,82 @@
+import { Authenticator } from '../auth/authenticate.js';
+import type { HolderConfig, ProcessConfig } from '../config/schema.js';
+import { Directory } from '../context/directory.js';
+import { Lookup } from '../context/lookup.js';
+import { Mitz } from '../context/mitz/mitz.js';
+import { Patients } from '../context/patients.js';
+import { Addresses } from '../fhir/addresses.js';
+import { TYPES, type Types } from '../fhir/ownership/rules.js';
+import type { Policy } from '../policy/policy.js';
+import type { Store } from '../store/store.js';
+import { Upstream } from './fhir-server.js';
+
+/** One data holder, with clients of its own, so that its dead dependency holds up no other holder. */
+export interface Holder {
+  readonly config: HolderConfig;
+  readonly origin: string;
+  /** Without a trailing slash; empty at the root. */
+  readonly basePath: string;
+  readonly types: Types;
+  readonly addresses: Addresses;
+  readonly policies: readonly Policy[];
+  readonly authenticator: Authenticator;
+  readonly upstream: Upstream;
+  readonly lookup: Lookup;
+  readonly patients: Pick<Patients, 'peek' | 'find'>;
+  readonly mitz: Pick<Mitz, 'ask' | 'probes'> | undefined;
+  readonly directory: Directory | undefined;
+}
+
+export function createHolder(
+  config: HolderConfig,
+  policies: readonly Policy[],
+  process: ProcessConfig,
+  store: Store,
+): Holder {
+  const { origin, pathname } = new URL(config.public_url);
+  const addresses = new Addresses(config.public_url, config.fhir.url);
+  const upstream = new Upstream(config.fhir);
+  const lookup = new Lookup(upstream, addresses, process.limits);
+  return {
+    config,
+    origin,
+    basePath: pathname.replace(/\/$/, ''),
+    types: TYPES[config.fhir.version],
+    addresses,
+    policies,
+    authenticator: new Authenticator(config, process.client_certificates, store),
+    upstream,
+    lookup,
+    patients: new Patients(lookup, config.fhir.lookup_cache_seconds),
+    mitz: config.mitz && new Mitz(config),
+    directory: config.directory && new Directory(config.directory, process.limits),
+  };
+}
+
+/** Selects the holder by the longest base path, and by host where paths are equal. */
+export class Holders {
+  private readonly byPath = new Map<string, Map<string, Holder>>();
+  private readonly longestPath: number;
+
+  constructor(readonly all: readonly Holder[]) {
+    for (const holder of all) {
+      const byHost = this.byPath.get(holder.basePath) ?? new Map<string, Holder>();
+      this.byPath.set(holder.basePath, byHost.set(new URL(holder.origin).host, holder));
+    }
+    this.longestPath = all.reduce((longest, { basePath }) => Math.max(longest, basePath.length), 0);
+  }
+
+  find(path: string, host = ''): Holder | undefined {
+    let end = path.length > this.longestPath ? path.lastIndexOf('/', this.longestPath) : path.length;
+    for (; end >= 0; end = end === 0 ? -1 : path.lastIndexOf('/', end - 1)) {
+      const byHost = this.byPath.get(path.slice(0, end));
+      const name = host.toLowerCase();
+      const holder =
+        byHost?.size === 1
+          ? byHost.values().next().value
+          : (byHost?.get(name) ?? byHost?.get(name.replace(/:\d+$/, '')));
+      if (holder) return holder;
+    }
+    return undefined;
+  }
+}
