@@ -30,6 +30,19 @@ export interface Access {
   released?: string[];
   /** How many resources of other patients were left out of the answer. */
   withheld?: number | undefined;
+  /** What the patient's restrictions kept out of the answer. The caller is not told. */
+  restricted?: readonly Restricted[] | undefined;
+  /** Set when the purpose ETREAT came from one of the holder's emergency roles. */
+  emergency?: true | undefined;
+  /** What would have been restricted, and left only because of the emergency. */
+  lifted?: readonly Restricted[] | undefined;
+}
+
+export interface Restricted {
+  /** `Type/id`. */
+  readonly resource: string;
+  /** The Consent, as `Consent/id`, or the label, as `label V`. */
+  readonly by: string;
 }
 
 export interface RequestEvent extends Access {
@@ -37,12 +50,14 @@ export interface RequestEvent extends Access {
   event: 'request' | 'write';
   request_id: string;
   trace_id?: string | undefined;
-  holder?: { ura: string; public_url: string } | undefined;
+  holder?: { ura: string; public_url: string; name?: string | undefined } | undefined;
   /** The peer's IP address. */
   address?: string | undefined;
   /** The token's issuer, and the guide's `subject.properties`: who, in which role, for whom and which organisation. */
   issuer?: string;
   subject?: Readonly<Record<string, unknown>>;
+  /** The token's purpose of use, as a code such as `TREAT`. */
+  purpose?: string | undefined;
   entries?: Access[];
 }
 
