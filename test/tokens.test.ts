@@ -8,6 +8,7 @@ import {
   assertRefused,
   BASE,
   bearer,
+  hash,
   ISSUER,
   newKey,
   now,
@@ -241,6 +242,45 @@ test('the identity survives a refresh, and differs for another caller', () => {
   assert.notEqual(callerFromClaims(claims, { issuer: 'other', claims: {} }).identity, identity);
   for (const name of Object.keys(claims))
     assert.notEqual(callerOf({ ...claims, [name]: '999911120' }).identity, identity);
+});
+
+test('the purpose is one bare code, from the claim or from authorization_details', () => {
+  const system = 'http://terminology.hl7.org/CodeSystem/v3-ActReason';
+  const details = (purpose: unknown) => ({ authorization_details: [{ type: 'other', purpose_of_use: purpose }] });
+  const cases: [Record<string, unknown>, string][] = [
+    [{}, 'TREAT'],
+    [{ purpose_of_use: null }, 'TREAT'],
+    [{ purpose_of_use: 'treatment', ...details(`${system}|TREAT`) }, 'TREAT'],
+    [{ purpose_of_use: 'ETREAT' }, 'ETREAT'],
+    [{ purpose_of_use: [{ system, code: 'HRESCH' }] }, 'HRESCH'],
+    [{ purpose_of_use: 'urn:oid:2.16.840.1.113883.5.8#HRESCH' }, 'HRESCH'],
+    [details(`${system}|ETREAT`), 'ETREAT'],
+  ];
+  for (const [claims, purpose] of cases) assert.equal(callerOf(claims).purpose, purpose, JSON.stringify(claims));
+  assert.equal(callerOf({ iua: { purpose: 'HRESCH' } }, { purpose_of_use: 'iua.purpose' }).purpose, 'HRESCH');
+  const unreadable = [1, true, {}, `${system}|`, 'TREAT HRESCH', 'a|b|TREAT', ['TREAT', 'HRESCH']];
+  const refused = [
+    ...unreadable.flatMap((purpose) => [{ purpose_of_use: purpose }, details(purpose)]),
+    { purpose_of_use: 'TREAT', ...details('HRESCH') },
+    { authorization_details: '[{"purpose_of_use":"HRESCH"}]' },
+    { assertions: { a: { purpose_of_use: [{ value: 'HRESCH', exp: 1 }] } } },
+  ];
+  for (const claims of refused)
+    assert.throws(() => callerOf(claims), { code: 'token_invalid' }, JSON.stringify(claims));
+});
+
+test('only a purpose other than treatment changes the identity', () => {
+  const before = hash(JSON.stringify([ISSUER, 'a', null, null, null, null, null]));
+  assert.equal(callerOf({ client_id: 'a', purpose_of_use: 'TREAT' }).identity, before);
+  assert.notEqual(callerOf({ client_id: 'a', purpose_of_use: 'ETREAT' }).identity, before);
+});
+
+test("the user's name is the first one that is text, and an odd name refuses nothing", () => {
+  const claims = { user_name: { given: 'A' }, name: 'A. de Vries', employee_name: 'Other' };
+  assert.deepEqual(callerOf(claims).properties, { ...claims, subject_name: 'A. de Vries', client_qualifications: [] });
+  assert.equal(callerOf({ user_name: 'Zoë', name: 'Other' }).properties.subject_name, 'Zoë');
+  assert.equal(callerOf({ name: ' ', employee_name: 'Jansen' }).properties.subject_name, 'Jansen');
+  assert.equal(callerOf({ subject_name: 7, name: null }).properties.subject_name, undefined);
 });
 
 test('through the proxy, a refused token reaches neither Mitz nor the FHIR server', async (t) => {

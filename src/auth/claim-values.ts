@@ -1,4 +1,4 @@
-import { type Claims, invalidToken, isObject } from './common.js';
+import { type Claims, invalidToken, isObject, unreadable } from './common.js';
 
 /**
  * Every value that a token gives for `name`: as a claim, along a dotted path, or among the IG's assertions.
@@ -36,4 +36,18 @@ function asserted(subjects: unknown, name: string): unknown[] | undefined {
 
 function member(parent: unknown, name: string): unknown {
   return isObject(parent) && Object.hasOwn(parent, name) ? parent[name] : undefined;
+}
+
+/** Every value of one member in the token's `authorization_details` (RFC 9396). */
+export function detailValues(claims: Claims, name: string): unknown[] {
+  const details = [claims.authorization_details ?? []].flat();
+  if (!details.every(isObject)) throw unreadable('The claim authorization_details is not a list of objects.');
+  return details.flatMap((detail) => member(detail, name) ?? []);
+}
+
+/** A FHIR Identifier or Coding counts as `system|value`. A number does not count: it has lost its leading zeros. */
+export function textOf(value: unknown): string | undefined {
+  if (!isObject(value)) return typeof value === 'string' ? value : undefined;
+  const code = value.value ?? value.code;
+  return typeof value.system === 'string' && typeof code === 'string' ? `${value.system}|${code}` : undefined;
 }

@@ -1,8 +1,8 @@
 import type { IssuerConfig } from '../config/schema.js';
-import type { Caller, SubjectProperties } from '../policy/caller.js';
+import { type Caller, purposeCode, type SubjectProperties, TREATMENT } from '../policy/caller.js';
 import { Refusal } from '../refusal.js';
-import { claimAt, valuesOf } from './claim-values.js';
-import { type Claims, isObject, sha256 } from './common.js';
+import { claimAt, detailValues, textOf, valuesOf } from './claim-values.js';
+import { type Claims, sha256, unreadable } from './common.js';
 
 interface Property {
   /** The other claim that it is read from when the issuer has no mapping for it. */
@@ -16,6 +16,8 @@ const URA = /^(?:(?:URA|http:\/\/fhir\.nl\/fhir\/NamingSystem\/ura|urn:oid:2\.16
 const BSN = /^(?:(?:http:\/\/fhir\.nl\/fhir\/NamingSystem\/bsn|urn:oid:2\.16\.840\.1\.113883\.2\.4\.6\.3)\|)?(\d{9})$/;
 /** A system is a URI, so a user id such as `idp|123` stays whole. */
 const SYSTEM = /^(?:UZI|[a-z]+:[^|]*)\|/;
+
+const MAX_NAME_CHARS = 200;
 
 const whole = (text: string): string => text;
 const bare = (text: string): string | undefined => text.replace(SYSTEM, '') || undefined;
@@ -57,9 +59,13 @@ export function callerFromClaims(claims: Claims, issuer: Pick<IssuerConfig, 'iss
     if (values.length > 0) found[name] = property.list ? values : values[0];
   }
   found.client_qualifications ??= [];
+  const name = nameOf(found);
+  if (name) found.subject_name = name;
+  else delete found.subject_name;
   const properties = found as SubjectProperties;
   requireWholeDelegation(properties, issuer.claims);
-  return { issuer: issuer.issuer, identity: identityOf(issuer.issuer, properties), properties };
+  const purpose = purposeOf(claims, issuer.claims.purpose_of_use);
+  return { issuer: issuer.issuer, identity: identityOf(issuer.issuer, properties, purpose), purpose, properties };
 }
 
 function read(claims: Claims, name: string, property: Property, mapped: string | undefined): string[] {
@@ -82,11 +88,21 @@ function read(claims: Claims, name: string, property: Property, mapped: string |
   return [...values];
 }
 
-/** A FHIR Identifier or Coding counts as `system|value`. A number does not count: it has lost its leading zeros. */
-function textOf(value: unknown): string | undefined {
-  if (!isObject(value)) return typeof value === 'string' ? value : undefined;
-  const code = value.value ?? value.code;
-  return typeof value.system === 'string' && typeof code === 'string' ? `${value.system}|${code}` : undefined;
+/** A purpose that cannot be read must not be taken for treatment, which is what a token without one gets. */
+function purposeOf(claims: Claims, mapped: string | undefined): string {
+  const given = ['purpose_of_use', mapped ?? []].flat().map((source) => valuesOf(claims, source));
+  if (given.some((values) => values?.length === 0)) throw unreadable('The purpose_of_use has no value.');
+  const stated = [...given.flat(), ...detailValues(claims, 'purpose_of_use')].filter((value) => (value ?? '') !== '');
+  const codes = new Set(stated.map(textOf).map((text) => text && purposeCode(text)));
+  if (codes.has(undefined)) throw unreadable('The purpose_of_use is not a well-formed code.');
+  if (codes.size > 1) throw unreadable('It gives more than one purpose_of_use.');
+  return [...codes][0] ?? TREATMENT;
+}
+
+/** A name decides nothing, so one that cannot be read is passed over. */
+function nameOf(found: Claims): string | undefined {
+  const names = [found.subject_name, found.user_name, found.name, found.employee_name].flat();
+  return names.find((name): name is string => typeof name === 'string' && name.trim() !== '')?.slice(0, MAX_NAME_CHARS);
 }
 
 function requireWholeDelegation(properties: SubjectProperties, mapping: IssuerConfig['claims']): void {
@@ -97,7 +113,7 @@ function requireWholeDelegation(properties: SubjectProperties, mapping: IssuerCo
 }
 
 /** A digest, because it becomes part of keys in the store and one of its parts is a BSN. */
-function identityOf(issuer: string, properties: SubjectProperties): string {
+function identityOf(issuer: string, properties: SubjectProperties, purpose: string): string {
   const parts = [
     'client_id',
     'sub',
@@ -106,9 +122,7 @@ function identityOf(issuer: string, properties: SubjectProperties): string {
     'delegation_registered_by',
     'patient_bsn',
   ];
-  return sha256(JSON.stringify([issuer, ...parts.map((name) => properties[name])]));
-}
-
-function unreadable(detail: string): Refusal {
-  return new Refusal('token_invalid', { detail, reason: detail });
+  // Treatment adds nothing, so that page links from versions that knew no purpose stay valid.
+  const other = purpose === TREATMENT ? [] : [purpose];
+  return sha256(JSON.stringify([issuer, ...parts.map((name) => properties[name]), ...other]));
 }

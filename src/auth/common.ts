@@ -23,6 +23,11 @@ export function invalidToken(reason: string): Refusal {
   return new Refusal('token_invalid', { reason });
 }
 
+/** A fault in the claims of a genuine token. The caller is told, so `detail` names claims and quotes no value. */
+export function unreadable(detail: string): Refusal {
+  return new Refusal('token_invalid', { detail, reason: detail });
+}
+
 /** Why jose refused a JWT. Only its messages about claims are sure not to quote the sender. */
 export function joseReason(error: unknown): string {
   if (error instanceof errors.JWTClaimValidationFailed || error instanceof errors.JWTExpired) return error.message;

@@ -56,7 +56,12 @@ async function explainRecord(runtime: Runtime, requestId: string, options: Optio
   if (holder && record.subject && request?.interaction && (!hadBody || options.body)) {
     const scene: Scene = {
       holder,
-      caller: { issuer: record.issuer ?? '', identity: '', properties: record.subject as SubjectProperties },
+      caller: {
+        issuer: record.issuer ?? '',
+        identity: '',
+        purpose: 'TREAT',
+        properties: record.subject as SubjectProperties,
+      },
       message: messageFor(
         request.method,
         request.url,

@@ -42,7 +42,7 @@ export interface Exchange {
   format?: Format;
 }
 
-const ANYONE: Caller = { issuer: '', identity: '', properties: { client_qualifications: [] } };
+const ANYONE: Caller = { issuer: '', identity: '', purpose: 'TREAT', properties: { client_qualifications: [] } };
 
 /** The way of a request, from its token to the answer that may be released. Each stage throws a Refusal to stop it. */
 export async function runPipeline(
