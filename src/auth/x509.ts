@@ -1,7 +1,8 @@
 import type { X509Certificate } from 'node:crypto';
+import { ASN1 } from '@lapo/asn1js';
 import { sha256 } from './common.js';
 
-// Node shows neither an otherName nor the entries of a revocation list, so this file reads those two from DER.
+// Node shows neither an otherName nor the entries of a revocation list, so an ASN.1 decoder reads those two.
 // It only sees certificates whose signature was verified, and the operator's own lists.
 
 /** `subject.properties.client_certificate` in the policy input. */
@@ -16,14 +17,8 @@ export interface CertificateIdentity {
   readonly uzi?: { readonly number: string; readonly card_type: string; readonly ura: string; readonly role: string };
 }
 
-interface Element {
-  readonly tag: number;
-  readonly content: Buffer;
-}
-
-const [INTEGER, SEQUENCE, OTHER_NAME, EXTENSIONS] = [0x02, 0x30, 0xa0, 0xa3];
-const SUBJECT_ALT_NAME_OID = '551d11';
-const UZI_OID = '550505';
+const SUBJECT_ALT_NAME_OID = '2.5.29.17';
+const UZI_OID = '2.5.5.5';
 /** CA, version, UZI number, card type, subscriber number (the URA), role, AGB code. */
 const UZI = /^[\d.]+-\d+-(?<number>\d+)-(?<card_type>[A-Z])-(?<ura>\d+)-(?<role>[\d.]+)-\d+$/;
 
@@ -49,49 +44,39 @@ export function revocations(crls: readonly string[]): (certificate: X509Certific
   const lists = crls
     .flatMap((text) => pemBlocks(text, 'X509 CRL'))
     .map((pem) => {
-      const [, issuer, entries] = signedFields(Buffer.from(pem.split('-----')[2] ?? '', 'base64')).filter(isSequence);
-      return { issuer: hex(issuer), serials: new Set(inside(entries).map((entry) => hex(inside(entry)[0]))) };
+      const list = signedPart(Buffer.from(pem.split('-----')[2] ?? '', 'base64'));
+      const [_algorithm, issuer, entries] = inside(list, 'SEQUENCE');
+      return { issuer: issuer?.toHexString(), serials: new Set(inside(entries, 'SEQUENCE').map(serialIn)) };
     });
   return (certificate) => {
-    const fields = signedFields(certificate.raw);
-    const serial = hex(fields.find(({ tag }) => tag === INTEGER));
-    const issuer = hex(fields.filter(isSequence)[1]);
-    return lists.some((list) => list.issuer === issuer && list.serials.has(serial));
+    const signed = signedPart(certificate.raw);
+    const [_algorithm, issuer] = inside(signed, 'SEQUENCE');
+    return lists.some((list) => list.issuer === issuer?.toHexString() && list.serials.has(serialIn(signed)));
   };
 }
 
 function uziOf(certificate: X509Certificate): CertificateIdentity['uzi'] {
-  const extensions = inside(inside(signedFields(certificate.raw).find(({ tag }) => tag === EXTENSIONS))[0]);
-  const altNames = extensions.map(inside).find(([id]) => hex(id) === SUBJECT_ALT_NAME_OID);
-  const otherNames = inside(inside(altNames?.at(-1))[0]).filter(({ tag }) => tag === OTHER_NAME);
-  const [name, second] = otherNames.map(inside).filter(([id]) => hex(id) === UZI_OID);
-  const parts = second ? undefined : UZI.exec(inside(name?.[1])[0]?.content.toString('latin1') ?? '')?.groups;
+  const [extensions] = inside(inside(signedPart(certificate.raw), '[3]')[0], 'SEQUENCE');
+  const altNames = inside(extensions, 'SEQUENCE').find((extension) => oidIn(extension) === SUBJECT_ALT_NAME_OID);
+  const [names] = inside(inside(altNames, 'OCTET_STRING')[0], 'SEQUENCE');
+  const [name, second] = inside(names, '[0]').filter((otherName) => oidIn(otherName) === UZI_OID);
+  const parts = second ? undefined : UZI.exec(inside(name, '[0]')[0]?.sub?.[0]?.content() ?? '')?.groups;
   return parts && ({ ...parts } as CertificateIdentity['uzi']);
 }
 
 /** A certificate and a revocation list both start with the sequence of fields that is signed (RFC 5280). */
-function signedFields(der: Buffer): Element[] {
-  return inside(inside(inside({ tag: 0, content: der })[0])[0]);
+function signedPart(der: Buffer): ASN1 | undefined {
+  return inside(ASN1.decode(der), 'SEQUENCE')[0];
 }
 
-function inside(parent: Element | undefined): Element[] {
-  const elements: Element[] = [];
-  for (let at = 0; parent && at < parent.content.length; ) {
-    const { content } = parent;
-    const first = content.readUInt8(at + 1);
-    const start = at + 2 + (first < 0x80 ? 0 : first - 0x80);
-    const end = start + (first < 0x80 ? first : content.readUIntBE(at + 2, first - 0x80));
-    if (end > content.length) throw new RangeError('a DER element runs past its parent');
-    elements.push({ tag: content.readUInt8(at), content: content.subarray(start, end) });
-    at = end;
-  }
-  return elements;
+function inside(parent: ASN1 | undefined, type: string): ASN1[] {
+  return parent?.sub?.filter((element) => element.typeName() === type) ?? [];
 }
 
-function isSequence({ tag }: Element): boolean {
-  return tag === SEQUENCE;
+function serialIn(parent: ASN1 | undefined): string | undefined {
+  return inside(parent, 'INTEGER')[0]?.content() ?? undefined;
 }
 
-function hex(element: Element | undefined): string {
-  return element?.content.toString('hex') ?? '';
+function oidIn(parent: ASN1): string | undefined {
+  return inside(parent, 'OBJECT_IDENTIFIER')[0]?.content()?.split('\n')[0];
 }
