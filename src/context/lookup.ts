@@ -1,11 +1,11 @@
-import { Client, type FhirResource } from 'fhir-kit-client';
+import { Client } from 'fhir-kit-client';
 import type { Limits } from '../config/schema.js';
 import type { Addresses } from '../fhir/addresses.js';
 import { type Element, valueAt } from '../fhir/document/document.js';
 import { readDocument } from '../fhir/document/read.js';
 import { MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
 import { learnBase, nextPage } from '../fhir/search-result.js';
-import type { Endpoint } from '../net/endpoint.js';
+import type { Call, Endpoint } from '../net/endpoint.js';
 import { Lease } from '../net/memory-budget.js';
 import { messageOf, Refusal } from '../refusal.js';
 
@@ -13,6 +13,31 @@ const MAX_BYTES = 32 * 1024 * 1024;
 const MAX_PAGES = 50;
 /** HAPI answers a repeated search from its cache for a minute, which would keep a withdrawn grant alive. */
 const HEADERS = { accept: MEDIA_TYPE.json, 'cache-control': 'no-cache' };
+
+/** A request that fhir-kit-client has made up, and that is yet to be sent. */
+class Unsent {
+  constructor(readonly call: Pick<Call, 'method' | 'path' | 'headers' | 'body'>) {}
+}
+
+/**
+ * fhir-kit-client makes up each request, and our Endpoint sends it. The client itself can only send through the global
+ * fetch, which takes TLS settings from a `dispatcher` that Node 20.11 silently ignores. It also buffers an answer of any
+ * size, and reads it with JSON.parse, which lets a repeated key through. So the signer, its hook for a finished request,
+ * takes the request away. The base has no host, so that the client could not send anything by itself.
+ */
+const client = new Client({
+  baseUrl: '/',
+  customHeaders: HEADERS,
+  requestSigner: (path: string, { method = 'GET', headers, body }: RequestInit): never => {
+    throw new Unsent({ method, path, headers: Object.fromEntries(headers as Headers), body: body?.toString() });
+  },
+});
+
+async function callFor(interaction: Promise<unknown>): Promise<Unsent['call']> {
+  const outcome = await interaction.catch((thrown: unknown) => thrown);
+  if (outcome instanceof Unsent) return outcome.call;
+  throw outcome;
+}
 
 /** Our own reads and searches at a FHIR server. Whatever goes wrong there is the Refusal `lookup_unavailable`. */
 export class Lookup {
@@ -24,39 +49,41 @@ export class Lookup {
 
   /** Undefined when it is absent or deleted. */
   read(resourceType: string, id: string): Promise<Element | undefined> {
-    return this.withClient(async (client) => {
-      const root = rootOf(await client.read({ resourceType, id }));
+    return this.withBudget(async (lease) => {
+      const root = await this.send(await callFor(client.read({ resourceType, id })), lease);
       if (root && (root.resourceType !== resourceType || valueAt(root, 'id') !== id))
         throw new Error('a read gave another resource');
       return root;
     });
   }
 
-  /** The resources of that type on all pages. */
-  search(resourceType: string, searchParams: Record<string, string>): Promise<Element[]> {
-    return this.withClient(async (client) => {
+  /** The resources of that type on all pages. `post` sends the parameters as a form, which keeps them out of URLs. */
+  search(
+    resourceType: string,
+    searchParams: Record<string, string | string[]>,
+    { post = false }: { readonly post?: boolean } = {},
+  ): Promise<Element[]> {
+    return this.withBudget(async (lease) => {
       const found: Element[] = [];
-      let page = rootOf(await client.search({ resourceType, searchParams }));
+      let call = await callFor(client.search({ resourceType, searchParams, options: { postSearch: post } }));
       for (let count = 1; count <= MAX_PAGES; count++) {
+        const page = await this.send(call, lease);
         if (page?.resourceType !== 'Bundle') throw new Error(`a search on ${resourceType} gave no Bundle`);
-        learnBase(page, `/${resourceType}`, this.addresses);
+        learnBase(page, `/${resourceType}${post ? '/_search' : ''}`, this.addresses);
         found.push(...page.resources().filter((resource) => resource.resourceType === resourceType));
         const next = nextPage(page, this.addresses);
         if (next === undefined) return found;
-        page = rootOf(await client.request(next));
+        call = { method: 'GET', path: next, headers: HEADERS };
       }
       throw new Error(`a search on ${resourceType} has more than ${MAX_PAGES} pages`);
     });
   }
 
-  /** Several requests may wait for one look-up, so it has a lease of its own. */
-  private async withClient<T>(lookUp: (client: Client) => Promise<T>): Promise<T> {
+  /** Several requests may wait for one look-up, so it has a budget of its own. */
+  private async withBudget<T>(lookUp: (lease: Lease) => Promise<T>): Promise<T> {
     const lease = new Lease(this.limits.buffered_bytes);
-    const client = new Client({ baseUrl: this.endpoint.settings.url });
-    // Its own transport is the global fetch, which takes no TLS settings, caps nothing and follows redirects.
-    client.httpClient.request = (_method: string, path: string): Promise<FhirResource> => this.get(path, lease);
     try {
-      return await lookUp(client);
+      return await lookUp(lease);
     } catch (error) {
       if (error instanceof Refusal) throw error;
       throw new Refusal('lookup_unavailable', { reason: `${this.endpoint.name}: ${messageOf(error)}` });
@@ -65,23 +92,12 @@ export class Lookup {
     }
   }
 
-  private async get(url: string, lease: Lease): Promise<FhirResource> {
-    const { status, headers, body } = await this.endpoint.send({
-      method: 'GET',
-      path: /^[/?]/.test(url) ? url : `/${url}`,
-      headers: HEADERS,
-      maxBytes: Math.min(MAX_BYTES, this.limits.answer_bytes),
-      repeatable: true,
-      lease,
-    });
-    if (status === 404 || status === 410) return { resourceType: 'OperationOutcome' };
+  private async send(call: Unsent['call'], lease: Lease): Promise<Element | undefined> {
+    const maxBytes = Math.min(MAX_BYTES, this.limits.answer_bytes);
+    const { status, headers, body } = await this.endpoint.send({ ...call, maxBytes, repeatable: true, lease });
+    if (status === 404 || status === 410) return undefined;
     const { format } = readContentType(headers['content-type']);
     if (status !== 200 || !format) throw new Error(`status ${status} with${format ? '' : 'out'} a FHIR body`);
-    const { root } = readDocument(body, format);
-    return { resourceType: root.resourceType ?? '', root };
+    return readDocument(body, format).root;
   }
-}
-
-function rootOf(answer: FhirResource): Element | undefined {
-  return answer.root as Element | undefined;
 }
