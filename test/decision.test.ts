@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { WasmPolicy } from '../src/policy/wasm.js';
 import { assertRefused, fixturePolicy, LOOSEST, startPep } from './support/pep.js';
 import { A, B, findPatient, observation, patient, RECORDS } from './support/records.js';
 
@@ -28,7 +29,7 @@ test("the guide's example request gives the guide's input", async (t) => {
     { headers },
   );
   const params = { status: ['active'], patient: [`Patient/${id}`] };
-  assert.deepEqual(resource, { type: 'MedicationRequest' });
+  assert.deepEqual(resource, { type: 'MedicationRequest', consents: [], properties: {} });
   assert.deepEqual(action, {
     name: 'search',
     connection_type_code: 'hl7-fhir-rest',
@@ -47,7 +48,9 @@ test("the guide's example request gives the guide's input", async (t) => {
     data_holder_organization_id: '00000123',
     patient_bsn: '123456789',
     patient_id: id,
-    mitz_consent: false,
+    // Mitz was not asked, since the policy denies even if it permits.
+    mitz_consent: true,
+    local_consent: {},
     purpose_of_use: 'treatment',
   });
   assert.deepEqual(
@@ -71,15 +74,22 @@ test('operations, includes, repeats and bodies stand in the input as the guide h
   const body = JSON.stringify(observation('obs-a', A.id));
   const { action, resource } = await inputOf(pep, 'PUT', '/Observation/obs-a', { body });
   assert.deepEqual(
-    [action.fhir_rest.interaction_type, atob(action.request.body), resource],
-    ['update', body, { type: 'Observation', id: 'obs-a' }],
+    [action.fhir_rest.interaction_type, atob(action.request.body), resource.id, resource.properties.new.status],
+    ['update', body, 'obs-a', ['final']],
   );
 });
 
-test('a large body stays out of the input of a policy that never names it', async (t) => {
-  const pep = await started(t, { holder: { policies: [fixturePolicy('echo')] } });
+test('a large body stays out of the input of a policy that cannot read it', async (t) => {
+  const evaluate = t.mock.method(WasmPolicy.prototype, 'evaluate');
   const body = observation('obs-a', A.id, { valueString: 'x'.repeat(2 ** 20) });
-  assert.equal((await inputOf(pep, 'PUT', '/Observation/obs-a', { body })).action.request.body, undefined);
+  for (const [scope, isGiven] of [
+    ['loosest', false],
+    ['echo', true],
+  ]) {
+    const pep = await started(t, { holder: { policies: [fixturePolicy(scope)] } });
+    await pep.send('PUT', '/Observation/obs-a', { body, token: await pep.token({ scope }) });
+    assert.equal(evaluate.mock.calls.at(-1).arguments[0].action.request.body !== undefined, isGiven, scope);
+  }
 });
 
 test('Mitz is not asked when another policy allows without it', async (t) => {

@@ -141,10 +141,7 @@ test("a bundle's data counts, and text outside ASCII comes through", async () =>
     allow: false,
     reasons: ['not_allowed: Zoë\uFFFD \\ud800 is no partner'],
   });
-  assert.deepEqual(
-    [policy.needs, policy.mentions('Cécile'), policy.mentions('mitz_consent')],
-    [['grants'], true, false],
-  );
+  assert.deepEqual(policy.needs, ['grants', 'directory']);
 });
 
 test('only true allows, and a failing reasons rule leaves the deny standing', async () => {

@@ -7,7 +7,7 @@ import { basename, dirname, join, relative } from 'node:path';
 import { promisify } from 'node:util';
 import { gunzipSync } from 'node:zlib';
 import { type ParsedTarFileItem, parseTar } from 'nanotar';
-import type { Compiled } from '../policy/wasm.js';
+import type { Compiled } from '../policy/instance.js';
 import { decodeText, Files, isFolder, listFolder } from './files.js';
 import { Invalid } from './problems.js';
 

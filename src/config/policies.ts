@@ -1,8 +1,9 @@
 import { basename, dirname, join } from 'node:path';
 import { type Capability, readCapability } from '../fhir/capability-check.js';
+import type { Compiled } from '../policy/instance.js';
 import type { Policy } from '../policy/policy.js';
 import { makePolicy } from '../policy/rules.js';
-import { type Compiled, WasmPolicy } from '../policy/wasm.js';
+import { WasmPolicy } from '../policy/wasm.js';
 import { messageOf } from '../refusal.js';
 import { compileRego, unpackBundle } from './compile.js';
 import { Files, isFolder } from './files.js';
@@ -44,19 +45,17 @@ async function loadPolicy(entry: PolicyConfig, holder: HolderConfig, files: File
       throw new Invalid(`${path}: ${messageOf(error)}`);
     });
   });
-  if (!holder.mitz && wasm.mentions('mitz_consent')) {
+  if (!holder.mitz && wasm.input.names('context', 'mitz_consent')) {
     throw new Invalid(`${name} reads mitz_consent, but this holder has no mitz`, 'Add mitz.url.');
   }
   const statements = entry.capability_statements ?? manifest.capability_statements ?? [];
-  const needs = new Set(manifest.needs);
-  if (entry.input === 'knooppunt' && wasm.mentions('consents')) needs.add('grants');
-  // Without it an objection would go unseen, so this must not hang on a manifest being found.
-  if (entry.path && wasm.mentions('local_consent')) needs.add('local_consent');
   return makePolicy(wasm, {
     name,
     mode: entry.mode,
     input: entry.input,
-    needs: [...needs],
+    isShipped: entry.use !== undefined,
+    needs: manifest.needs,
+    hasMitz: holder.mitz !== undefined,
     mitz: {
       category: entry.mitz?.category ?? manifest.mitz?.category ?? 'GGC002',
       purpose: entry.mitz?.purpose ?? manifest.mitz?.purpose ?? 'TREAT',

@@ -1,9 +1,10 @@
 import type { FhirRequest } from '../fhir/request/request.js';
+import { Refusal } from '../refusal.js';
 import { type Facts, guideInput } from './input.js';
 import type { Policy, Verdict } from './policy.js';
 import { shapeInput } from './shapes.js';
 
-/** Copying an attachment into Wasm holds up the process, so a larger body goes only to a policy that names `body`. */
+/** Copying an attachment into Wasm holds up the process, so a larger body goes only to a policy that can read it. */
 const LARGE_BODY_BYTES = 1024 * 1024;
 
 /** A policy's verdict, supposing that Mitz permits or that it does not. */
@@ -26,20 +27,42 @@ export function policiesFor(policies: readonly Policy[], qualifications: readonl
 
 /** Evaluates each policy at most once per answer of Mitz, and once in all if it never looks at that answer. */
 export function judgeOf(request: FhirRequest, facts: Facts): Judge {
-  const known = [new Map<Policy, Verdict>(), new Map<Policy, Verdict>()] as const;
+  const known = [new Map<Policy, () => Verdict>(), new Map<Policy, () => Verdict>()] as const;
   const isLarge = (request.body?.length ?? 0) > LARGE_BODY_BYTES;
   const usual = guideInput(isLarge ? { ...request, body: undefined } : request, facts);
   return (policy, supposed) => {
-    const consent = supposed && policy.mentions('mitz_consent');
+    const consent = supposed && policy.reads.mitzConsent;
     const verdicts = known[consent ? 1 : 0];
     const evaluate = (): Verdict => {
-      const inputFor = isLarge && policy.mentions('body') ? guideInput(request, facts) : usual;
+      const inputFor = isLarge && policy.reads.body ? guideInput(request, facts) : usual;
       return policy.evaluate(shapeInput(inputFor(policy.capabilityChecked(request), consent), policy.input));
     };
-    const verdict = verdicts.get(policy) ?? evaluate();
+    const verdict = verdicts.get(policy) ?? remembered(evaluate);
     verdicts.set(policy, verdict);
-    return verdict;
+    return verdict();
   };
+}
+
+/** Evaluates now, and repeats the verdict or the failure. A failure may have taken all of a policy's memory to reach. */
+function remembered(evaluate: () => Verdict): () => Verdict {
+  try {
+    const verdict = evaluate();
+    return () => verdict;
+  } catch (error) {
+    return () => {
+      throw error;
+    };
+  }
+}
+
+/** The verdict on an input that is only supposed, or undefined if the policy fails on it. The true input may do better. */
+export function supposing(judge: Judge, policy: Policy, mitzConsent: boolean): Verdict | undefined {
+  try {
+    return judge(policy, mitzConsent);
+  } catch (error) {
+    if (error instanceof Refusal && error.code === 'policy_failed') return undefined;
+    throw error;
+  }
 }
 
 /**
@@ -52,8 +75,10 @@ export async function decide(
   askMitz: (policy: Policy) => Promise<boolean>,
 ): Promise<Decision> {
   const answers = new Map<Policy, boolean>();
-  const mayAllow = (policy: Policy): boolean => judge(policy, true).allow || judge(policy, false).allow;
-  const isSettled = (policy: Policy): boolean => judge(policy, true).allow === judge(policy, false).allow;
+  const isSettled = (policy: Policy): boolean =>
+    supposing(judge, policy, true)?.allow === supposing(judge, policy, false)?.allow;
+  // A policy that fails whatever Mitz says is settled, and fails the request here.
+  const mayAllow = (policy: Policy): boolean => !isSettled(policy) || judge(policy, true).allow;
   const allows = async (policy: Policy): Promise<boolean> => {
     if (!isSettled(policy)) answers.set(policy, await askMitz(policy));
     return judge(policy, answers.get(policy) ?? true).allow;

@@ -2,7 +2,7 @@ import type { FhirRequest, Param } from '../fhir/request/request.js';
 
 export type InputShape = 'gf' | 'gf-scalar' | 'knooppunt';
 
-/** Context that is fetched only for a policy whose manifest asks for it. */
+/** Context that is fetched only for a policy that can read it, or whose manifest asks for it. */
 export type Need = 'grants' | 'local_consent' | 'directory' | 'content';
 
 export interface Verdict {
@@ -17,7 +17,13 @@ export interface Policy {
   readonly hash: string;
   readonly mode: 'allow' | 'require' | 'shadow';
   readonly input: InputShape;
+  /** Only a shipped policy is trusted to give the reasons by which a request is refused before the patient is known. */
+  readonly isShipped: boolean;
   readonly needs: readonly Need[];
+  /** The scopes under `context.local_consent` that it can read. */
+  readonly consentScopes: readonly string[] | 'all';
+  /** False only where that part of the input cannot change its verdict. */
+  readonly reads: { readonly patient: boolean; readonly mitzConsent: boolean; readonly body: boolean };
   readonly mitz: { readonly category: string; readonly purpose: 'TREAT' | 'COC' };
   /** Whether one of a caller's qualifications is this policy's name, or one that its manifest or statement lists. */
   appliesTo(qualifications: readonly string[]): boolean;
@@ -25,8 +31,6 @@ export interface Policy {
   capabilityChecked(request: FhirRequest): boolean;
   /** Whether the policy lists a widening parameter, or an operation given as `{ name: '$op', value: '' }`. */
   permits(request: FhirRequest, param: Param): boolean;
-  /** Whether the compiled policy or its data holds this word. A policy cannot ask for an input key that it lacks. */
-  mentions(word: string): boolean;
   /** Throws the Refusal `policy_failed` when the policy traps; the next call starts afresh. */
   evaluate(input: object): Verdict;
 }

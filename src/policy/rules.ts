@@ -1,34 +1,62 @@
-// What is said about a policy outside its Rego: whom it is for, and which widening parameters it permits.
+// What is said about a policy outside its Rego: whom it is for, what it needs, and which widening parameters it permits.
 
 import type { Capability } from '../fhir/capability-check.js';
 import type { Param } from '../fhir/request/request.js';
-import type { Policy } from './policy.js';
+import type { Dependencies } from './dependencies.js';
+import type { InputShape, Need, Policy } from './policy.js';
 import type { WasmPolicy } from './wasm.js';
 
-export interface PolicySettings extends Pick<Policy, 'name' | 'mode' | 'input' | 'needs' | 'mitz'> {
+export interface PolicySettings extends Pick<Policy, 'name' | 'mode' | 'input' | 'isShipped' | 'needs' | 'mitz'> {
+  /** Without Mitz, `mitz_consent` is always false. */
+  readonly hasMitz: boolean;
   readonly qualifications: readonly string[];
   /** Each `name` or `name=value`. */
   readonly permitParams: readonly string[];
   readonly capability: Capability | undefined;
 }
 
+/** The parts of the input that each need fills. */
+const GUIDE_PATHS: Readonly<Record<Need, string[]>> = {
+  grants: ['resource.consents'],
+  local_consent: ['context.local_consent'],
+  directory: ['subject.properties.subject_organization', 'subject.properties.subject_facility_type'],
+  content: ['resource.properties'],
+};
+const KNOOPPUNT_PATHS: typeof GUIDE_PATHS = {
+  ...GUIDE_PATHS,
+  directory: ['subject.organization.name', 'subject.organization.facility_type'],
+  content: [],
+};
+
 export function makePolicy(wasm: WasmPolicy, settings: PolicySettings): Policy {
-  const { qualifications, permitParams, capability, ...shown } = settings;
+  const { qualifications, permitParams, capability, hasMitz, ...shown } = settings;
   const name = canonicalName(settings.name);
   const listed = new Set([...qualifications, ...(capability?.urls ?? [])]);
   const permitted = new Set(permitParams);
   return {
     ...shown,
     hash: wasm.hash,
+    needs: [...new Set([...settings.needs, ...needsOf(wasm.input, settings.input)])],
+    consentScopes: wasm.input.membersOf('context', 'local_consent'),
+    reads: {
+      patient: wasm.input.canRead('context', 'patient_id') || wasm.input.canRead('context', 'patient_bsn'),
+      mitzConsent: hasMitz && wasm.input.canRead('context', 'mitz_consent'),
+      body: wasm.input.canRead('action', 'request', 'body'),
+    },
     // A policy on trial has a name that no token knows yet, so it sees every caller unless it says whom it is for.
     appliesTo: (held) =>
       (settings.mode === 'shadow' && listed.size === 0) ||
       held.some((one) => listed.has(one) || (one.length === name.length && canonicalName(one) === name)),
     capabilityChecked: (request) => capability?.allows(request) ?? false,
     permits: (request, param) => isListed(param, permitted) || (capability?.lists(request, param) ?? false),
-    mentions: (word) => wasm.mentions(word),
     evaluate: (input) => wasm.evaluate(input),
   };
+}
+
+/** A policy gets whatever it can read: it would take a part that was left out for one that is empty. */
+function needsOf(input: Dependencies, shape: InputShape): Need[] {
+  const paths = Object.entries(shape === 'knooppunt' ? KNOOPPUNT_PATHS : GUIDE_PATHS) as [Need, string[]][];
+  return paths.flatMap(([need, filled]) => (filled.some((path) => input.canRead(...path.split('.'))) ? [need] : []));
 }
 
 /** Folds ASCII only: `toLowerCase` alone would turn the Kelvin sign into a k. */

@@ -1,8 +1,8 @@
 import type { FhirRequest } from '../fhir/request/request.js';
 import { Refusal } from '../refusal.js';
-import { type Decision, judgeOf, NOT_ASKED } from './decide.js';
+import { type Decision, type Judge, judgeOf, NOT_ASKED, supposing } from './decide.js';
 import type { Facts } from './input.js';
-import type { Policy } from './policy.js';
+import type { Need, Policy, Verdict } from './policy.js';
 
 export const ANY_PATIENT = { id: 'any-patient', bsn: '000000000' };
 const CLAIM_MISSING = 'claim_missing:';
@@ -16,9 +16,18 @@ export interface Screening {
   readonly verdicts: Decision['verdicts'];
 }
 
+/** What the trial of one policy shows. */
+interface Trial {
+  readonly mayAllow: boolean;
+  readonly isInScope: boolean;
+  readonly missingClaims: readonly string[];
+}
+
+const FAILED: Verdict = { allow: false, reasons: ['policy_failed'] };
+
 /**
- * Asks the policies before anything is fetched, with a placeholder for the patient. A deny is final when the policy
- * reads nothing that is still unknown, or gives a reason that says so: see docs/policies.md.
+ * Tries the policies before anything is fetched, with a placeholder for the patient. The trial words the refusal. It
+ * refuses only where the true input could not do better, so that a cache or a look-up never changes the outcome.
  */
 export function screen(
   policies: readonly Policy[],
@@ -28,27 +37,19 @@ export function screen(
 ): Screening {
   const judge = judgeOf(request, withAnyPatient(facts));
   const candidates = policies.filter(({ mode }) => mode === 'allow');
-  const inScope = candidates.filter((policy) => !judge(policy, true).reasons.includes('out_of_scope'));
-  const missing = new Set<string>();
-  const mayAllow = inScope.filter((policy) => {
-    if (judge(policy, false).allow) return true;
-    const { allow, reasons } = judge(policy, true);
-    const claims = reasons.flatMap((reason) =>
-      reason.startsWith(CLAIM_MISSING) ? reason.slice(CLAIM_MISSING.length) : [],
-    );
-    // Once the grants on a resource are known, nothing can add one.
-    const isUngranted = request.id !== undefined && facts.grants !== undefined && reasons.includes('grant_missing');
-    const isOpen = !allow && claims.length === 0 && !isUngranted && readsTheUnknown(policy, facts);
-    for (const claim of (allow || isOpen) && policy.mentions('mitz_consent') ? missingForMitz : claims)
-      missing.add(claim);
-    return isOpen || (allow && missingForMitz.length === 0);
-  });
-  const outOfScope = inScope.length === 0 ? "It is not a request of the token's use case." : undefined;
+  const trials = candidates.map((policy) => tryPolicy(policy, judge, request, facts, missingForMitz));
+  const missing = new Set(trials.flatMap(({ missingClaims }) => missingClaims));
+  const outOfScope = trials.some(({ isInScope }) => isInScope)
+    ? undefined
+    : "It is not a request of the token's use case.";
   return {
-    isFinal: mayAllow.length === 0,
+    isFinal: !trials.some(({ mayAllow }) => mayAllow),
     code: missing.size > 0 ? 'claim_missing' : 'not_allowed',
     detail: missing.size > 0 ? `Missing or unusable: ${[...missing].join(', ')}.` : outOfScope,
-    verdicts: candidates.map((policy) => [policy, judge(policy, true).allow ? NOT_ASKED : judge(policy, true)]),
+    verdicts: candidates.map((policy) => {
+      const verdict = supposing(judge, policy, true) ?? FAILED;
+      return [policy, verdict.allow ? NOT_ASKED : verdict];
+    }),
   };
 }
 
@@ -60,7 +61,40 @@ export function refusalAfter({ code, detail }: Screening, reason: string): Refus
   return new Refusal(code, { ...(detail && { detail }), reason });
 }
 
-function readsTheUnknown(policy: Policy, facts: Facts): boolean {
-  const isAwaited = (need: string): boolean => (need === 'grants' ? !facts.grants : need !== 'directory');
-  return policy.mentions('patient_bsn') || policy.mentions('patient_id') || policy.needs.some(isAwaited);
+function tryPolicy(
+  policy: Policy,
+  judge: Judge,
+  request: FhirRequest,
+  facts: Facts,
+  missingForMitz: readonly string[],
+): Trial {
+  const open: Trial = { mayAllow: true, isInScope: true, missingClaims: [] };
+  const permitted = supposing(judge, policy, true);
+  if (!permitted) return open;
+  const isInScope = !permitted.reasons.includes('out_of_scope');
+  if (!isInScope && policy.isShipped) return { ...open, mayAllow: false, isInScope };
+  if (supposing(judge, policy, false)?.allow !== false) return open;
+
+  const { allow, reasons } = permitted;
+  const claims = reasons.flatMap((reason) =>
+    reason.startsWith(CLAIM_MISSING) ? reason.slice(CLAIM_MISSING.length) : [],
+  );
+  // Once the grants on a resource are known, nothing can add one.
+  const isUngranted = request.id !== undefined && facts.grants !== undefined && reasons.includes('grant_missing');
+  const isUncertain = readsTheUnknown(policy, facts);
+  // A deny that gives none of the known reasons may be for want of the true patient.
+  const isUnexplained = !allow && claims.length === 0 && !isUngranted && isUncertain;
+  const lacking = (allow || isUnexplained) && policy.reads.mitzConsent ? missingForMitz : claims;
+  return {
+    // The reasons of a holder's own policy may speak of the placeholder, or of one of its several ways to allow.
+    mayAllow: (policy.isShipped ? isUnexplained : isUncertain) || (allow && missingForMitz.length === 0),
+    isInScope,
+    missingClaims: isInScope ? lacking : [],
+  };
+}
+
+/** The directory has been asked by now. A deny on the patient's record can still take a grant away, but not add one. */
+function readsTheUnknown(policy: Policy, { grants }: Facts): boolean {
+  const isAwaited = (need: Need): boolean => (need === 'grants' ? grants?.length !== 0 : need !== 'directory');
+  return policy.reads.patient || policy.needs.some(isAwaited);
 }

@@ -1,14 +1,10 @@
 import { createHash } from 'node:crypto';
 import { messageOf, Refusal } from '../refusal.js';
 import { hasBuiltin } from './builtins/index.js';
-import { type Instance, instantiate } from './instance.js';
+import { functionsOf } from './bytecode.js';
+import { Dependencies } from './dependencies.js';
+import { type Compiled, type Instance, PolicyModule } from './instance.js';
 import type { Verdict } from './policy.js';
-
-export interface Compiled {
-  readonly wasm: Buffer;
-  /** The bundle's data.json. */
-  readonly data?: Buffer | undefined;
-}
 
 const MIB = 1024 * 1024;
 /** What an evaluation may use, beside the room for the policy's data and for a large input. */
@@ -24,7 +20,10 @@ const ALLOWED: Verdict = { allow: true, reasons: [] };
 /** One compiled Rego package, ready to evaluate. */
 export class WasmPolicy {
   readonly hash: string;
-  private readonly words = new Map<string, boolean>();
+  /** What it can read of each document. */
+  readonly input: Dependencies;
+  readonly data: Dependencies;
+  private readonly module: PolicyModule;
   private readonly entrypoints: Readonly<Record<'allow' | 'reasons' | 'whole', number | undefined>>;
   private kept: Instance | undefined;
 
@@ -35,31 +34,30 @@ export class WasmPolicy {
 
   private constructor(
     private readonly name: string,
-    private readonly compiled: Compiled,
-    private readonly module: WebAssembly.Module,
+    compiled: Compiled,
+    module: WebAssembly.Module,
   ) {
     this.hash = createHash('sha256')
       .update(compiled.wasm)
       .update(compiled.data ?? '')
       .digest('hex');
-    this.kept = instantiate(module, compiled, WORKING_BYTES);
+    this.module = new PolicyModule(module, compiled);
 
-    const missing = this.kept.builtins.filter((builtin) => !hasBuiltin(builtin)).sort();
+    const missing = this.module.builtins.filter((builtin) => !hasBuiltin(builtin)).sort();
     if (missing.length > 0) throw new Error(`it calls built-ins that fhir-pep cannot run: ${missing.join(', ')}`);
 
     const path = name.replaceAll('.', '/');
-    const ids = new Map<string, number>(Object.entries(this.kept.sdk.entrypoints));
+    const ids = this.module.entrypoints;
     this.entrypoints = { allow: ids.get(`${path}/allow`), reasons: ids.get(`${path}/reasons`), whole: ids.get(path) };
     if (!ids.has(`${path}/allow`) && !ids.has(path)) {
       throw new Error(`it has no entrypoint ${path}/allow or ${path}, only ${[...ids.keys()].join(', ')}`);
     }
-  }
 
-  /** The words come from our own code, so there are few to remember. */
-  mentions(word: string): boolean {
-    const { wasm, data } = this.compiled;
-    if (!this.words.has(word)) this.words.set(word, wasm.includes(word) || (data?.includes(word) ?? false));
-    return this.words.get(word) === true;
+    const functions = functionsOf(module, compiled.wasm);
+    const constantAt = (address: number): unknown => this.module.constantAt(address);
+    this.input = new Dependencies('input', functions, constantAt);
+    this.data = new Dependencies('data', functions, constantAt);
+    this.kept = this.module.instantiate(WORKING_BYTES);
   }
 
   evaluate(input: object): Verdict {
@@ -79,16 +77,16 @@ export class WasmPolicy {
     if (entrypoint === undefined) return undefined;
     const instance = this.take(json.byteLength);
     const value = instance.evaluate(json, entrypoint, now);
-    if (json.byteLength <= LARGE_INPUT_BYTES && instance.isReusable(KEPT_GROWTH_BYTES)) this.kept = instance;
+    if (json.byteLength <= LARGE_INPUT_BYTES && instance.growth() <= KEPT_GROWTH_BYTES) this.kept = instance;
     return entrypoint === this.entrypoints[name] ? value : Object(value)[name];
   }
 
   /** The kept instance is taken away for the evaluation, so that one that throws never comes back. */
   private take(inputBytes: number): Instance {
     if (inputBytes > LARGE_INPUT_BYTES) {
-      return instantiate(this.module, this.compiled, WORKING_BYTES + ROOM_PER_INPUT_BYTE * inputBytes);
+      return this.module.instantiate(WORKING_BYTES + ROOM_PER_INPUT_BYTE * inputBytes);
     }
-    const instance = this.kept ?? instantiate(this.module, this.compiled, WORKING_BYTES);
+    const instance = this.kept ?? this.module.instantiate(WORKING_BYTES);
     this.kept = undefined;
     return instance;
   }

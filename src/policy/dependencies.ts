@@ -1,0 +1,122 @@
+// Which parts of `input` or `data` a compiled policy can read: what `opa deps` tells of Rego. It is worked out from the
+// Wasm because that is what runs, and because `opa build -t wasm` strips the entrypoints' rules from a bundle's Rego.
+//
+// The document is followed through each function's locals. Three uses are understood: taking a member by a constant key,
+// copying to another local, and handing the document on to another rule. Any other use counts as reading all of the value.
+
+import { type Instruction, OP, type WasmFunction } from './bytecode.js';
+
+type Path = readonly unknown[];
+
+/** A local, and the position in its function from which it holds a value. */
+interface Binding {
+  readonly at: number;
+  readonly local: number;
+}
+
+/** No question that we ask goes deeper, and `with input as input.a` would otherwise never end. */
+const MAX_DEPTH = 3;
+/** OPA's names for the functions that it makes of rules. Each takes `input` and then `data` as its first parameters. */
+const RULE = /^g\d+\./;
+const PARAMETER = { input: 0, data: 1 } as const;
+const POINTER_BYTES = 4;
+
+export class Dependencies {
+  /** The paths that the policy spells out, and with them their parents. */
+  private readonly named: Path[] = [];
+  /** The paths under which it may read anything. */
+  private readonly whole: Path[] = [];
+  private readonly parameter: number;
+
+  constructor(
+    document: keyof typeof PARAMETER,
+    private readonly functions: readonly WasmFunction[],
+    private readonly constantAt: (address: number) => unknown,
+  ) {
+    this.parameter = PARAMETER[document];
+    if (!functions.some(({ name }) => name === 'eval')) this.whole.push([]);
+    for (const { name, instructions } of functions) {
+      if (name !== 'eval' && !RULE.test(name)) continue;
+      const code = instructions() ?? [];
+      const start = name === 'eval' ? loadedFromContext(code, this.parameter) : { at: 0, local: this.parameter };
+      if (code.length === 0 || !start) this.whole.push([]);
+      else this.follow(code, start, [], new Set());
+    }
+  }
+
+  /** Whether the value at this path, or its absence, can make a difference. */
+  canRead(...path: Path): boolean {
+    return this.names(...path) || this.whole.some((parent) => startsWith(path, parent));
+  }
+
+  /** Whether the policy spells this path out. */
+  names(...path: Path): boolean {
+    return this.named.some((named) => startsWith(named, path));
+  }
+
+  /** The members of the object at this path that it can read. */
+  membersOf(...path: Path): string[] | 'all' {
+    if (this.whole.some((parent) => startsWith(path, parent))) return 'all';
+    const keys = this.named.filter((named) => startsWith(named, path)).map((named) => named[path.length]);
+    return [...new Set(keys.filter((key) => typeof key === 'string'))].sort();
+  }
+
+  /** Notes every use of a local that holds the value at `path`. */
+  private follow(code: readonly Instruction[], start: Binding, path: Path, seen: Set<string>): void {
+    const id = JSON.stringify([start, path]);
+    if (seen.has(id)) return;
+    seen.add(id);
+    for (const at of usesOf(code, start)) {
+      const next = code[at + 1];
+      const member = path.length < MAX_DEPTH ? this.memberTaken(code, at) : undefined;
+      if (member) {
+        this.named.push([...path, member.key]);
+        this.follow(code, member.binding, [...path, member.key], seen);
+      } else if (next?.op === OP.set) this.follow(code, { at: at + 2, local: next.operand }, path, seen);
+      else if (path.length > 0 || !this.isHandedOn(code, at)) this.whole.push(path);
+    }
+  }
+
+  /** `member = opa_value_get(value, "key")`, whose result is only tested for being defined. */
+  private memberTaken(code: readonly Instruction[], at: number): { key: unknown; binding: Binding } | undefined {
+    const [key, call, store, test] = code.slice(at + 1, at + 5);
+    if (key?.op !== OP.constant || this.called(call)?.name !== 'opa_value_get') return undefined;
+    if (store?.op !== OP.tee || test?.op !== OP.isZero) return undefined;
+    return { key: this.constantAt(key.operand), binding: { at: at + 4, local: store.operand } };
+  }
+
+  /** Whether the value goes to a rule as that same document. That rule's own uses are followed in their turn. */
+  private isHandedOn(code: readonly Instruction[], at: number): boolean {
+    let end = at;
+    while (code[end]?.op === OP.get || code[end]?.op === OP.constant) end++;
+    const callee = this.called(code[end]);
+    return callee !== undefined && RULE.test(callee.name) && callee.parameters - (end - at) === this.parameter;
+  }
+
+  private called(instruction: Instruction | undefined): WasmFunction | undefined {
+    return instruction?.op === OP.call ? this.functions[instruction.operand] : undefined;
+  }
+}
+
+/** Where the local is read, on any way through the function, before it is given another value. */
+function usesOf(code: readonly Instruction[], { at, local }: Binding): number[] {
+  const reached = new Set([at]);
+  for (const position of reached) {
+    const { op, operand, next = [] } = code[position] ?? {};
+    const isReplaced = (op === OP.set || op === OP.tee) && operand === local;
+    if (!isReplaced) for (const following of next) reached.add(following);
+  }
+  return [...reached].filter((position) => code[position]?.op === OP.get && code[position].operand === local);
+}
+
+/** `eval` gets one structure that begins with `input` and `data`, and loads each into a local once. */
+function loadedFromContext(code: readonly Instruction[], field: number): Binding | undefined {
+  const isLoad = ({ op, operand }: Instruction): boolean => op === OP.load && operand === field * POINTER_BYTES;
+  const at = code.findIndex(isLoad);
+  const store = code[at + 1];
+  return code.filter(isLoad).length === 1 && store?.op === OP.set ? { at: at + 2, local: store.operand } : undefined;
+}
+
+function startsWith(path: Path, prefix: Path): boolean {
+  return prefix.length <= path.length && prefix.every((key, index) => key === path[index]);
+}
