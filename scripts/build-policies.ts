@@ -4,8 +4,10 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, join, relative, resolve } from 'node:path';
 import { isDeepStrictEqual, parseArgs } from 'node:util';
-import { compileRego, unpackBundle } from '../src/config/compile.js';
+import { unpackBundle } from '../src/config/bundle.js';
+import { buildBundle, compileRego } from '../src/config/compile.js';
 import { isFolder, listFolder } from '../src/config/files.js';
+import { isRego, sourcesIn } from '../src/config/policy-folder.js';
 import { SHIPPED_FOLDER } from '../src/config/shipped.js';
 import { WasmPolicy } from '../src/policy/wasm.js';
 import { messageOf } from '../src/refusal.js';
@@ -17,15 +19,15 @@ const LIB = join(SHIPPED_FOLDER, 'lib');
 const { values, positionals: names } = parseArgs({ options: { check: { type: 'boolean' } }, allowPositionals: true });
 
 async function buildShipped(folder: string, name: string): Promise<void> {
-  const bundle = await compileRego(name, SHIPPED_FOLDER, [LIB, folder].filter(existsSync), tool('opa'));
-  const compiled = unpackBundle(bundle, folder);
-  if (compiled.data) throw new Error('a shipped policy is its policy.wasm alone: move the data into the Rego');
-  await WasmPolicy.load(name, compiled);
+  const rego = [...sourcesIn(LIB, 'lib'), ...sourcesIn(folder, name)].filter(([file]) => isRego(file));
+  const compiled = unpackBundle(await buildBundle(name, new Map(rego), folder, tool('opa')), folder);
+  const { data } = await WasmPolicy.load(name, compiled);
+  if (data.canRead()) throw new Error('a shipped policy is its policy.wasm alone: move the data into the Rego');
   update(join(folder, 'policy.wasm'), compiled.wasm, (old) => old.equals(compiled.wasm));
 }
 
 async function buildFixture(folder: string, name: string): Promise<void> {
-  const bundle = await compileRego(name, folder, [folder], tool('opa'));
+  const bundle = await compileRego(name, folder, tool('opa'));
   const same = (old: Buffer): boolean => isDeepStrictEqual(unpackBundle(old, folder), unpackBundle(bundle, folder));
   update(join(folder, 'bundle.tar.gz'), bundle, same);
 }

@@ -34,6 +34,31 @@ test('AuthZEN takes the context as given, and a deny is a 200', async () => {
   assert.deepEqual([pep.fhir.requests, pep.mitz.questions], [[], []]);
 });
 
+test("the guide's spelling of the holder decides as the bare URA does", async (t) => {
+  const own = await startPep({ holder: { policies: [{ use: 'eoverdracht_receiver' }] } });
+  t.after(own.stop);
+  const notify = async (data_holder_organization_id, owner) => {
+    const task = {
+      'code.coding.code': ['pull-notification'],
+      'requester.identifier.value': ['00000020'],
+      'owner.identifier.value': [owner],
+    };
+    const properties = { client_qualifications: ['eoverdracht_receiver'], subject_organization_id: '00000020' };
+    const response = await supertest(own.adminUrl)
+      .post('/access/v1/evaluation')
+      .send({
+        subject: { type: 'organization', id: 'URA|00000020', properties },
+        resource: { type: 'Task', properties: { new: task } },
+        action: { name: 'create', fhir_rest: { interaction_type: 'create' } },
+        context: { data_holder_organization_id },
+      });
+    return response.body.decision;
+  };
+  for (const holder of [HOLDER_URA, `URA|${HOLDER_URA}`]) {
+    assert.deepEqual([await notify(holder, HOLDER_URA), await notify(holder, '00000777')], [true, false], holder);
+  }
+});
+
 test('AuthZEN gives 400 with the cause for what it cannot read', async () => {
   assert.match((await evaluate({ ...ASK, subject: { type: 'a' } }).expect(400)).body, /subject\.id/);
   await evaluate({ ...ASK, action: undefined }).expect(400);

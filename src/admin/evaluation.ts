@@ -39,8 +39,10 @@ export class BadEvaluation extends Error {}
 
 /** The input is taken as given: nothing is looked up, and Mitz is not asked. */
 export async function evaluateOne(holders: readonly Holder[], body: unknown): Promise<Evaluated> {
-  const input = parsed(evaluationSchema, body);
-  const ura = input.context?.data_holder_organization_id?.replace(/^URA\|/, '');
+  const given = parsed(evaluationSchema, body);
+  // The guide's example writes `URA|123`. Policies compare the bare number, which is what the proxy gives them.
+  const ura = given.context?.data_holder_organization_id?.replace(/^URA\|/, '');
+  const input = { ...given, context: { ...given.context, data_holder_organization_id: ura } };
   const own = holders.filter(({ config }) => config.ura === ura);
   if (own.length === 0)
     return {

@@ -39,7 +39,11 @@ export function isFolder(path: string): boolean {
 
 /** Leaves out hidden names: editors' lock files, and the `..data` folders that a ConfigMap's files link into. */
 export function listFolder(folder: string): string[] {
-  const names = access(folder, () => readdirSync(folder)).filter((name) => !name.startsWith('.'));
+  return listWithout(/^\./, folder);
+}
+
+export function listWithout(leftOut: RegExp, folder: string): string[] {
+  const names = access(folder, () => readdirSync(folder)).filter((name) => !leftOut.test(name));
   return names.sort().map((name) => join(folder, name));
 }
 

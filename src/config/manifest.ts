@@ -1,9 +1,10 @@
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import type { z } from 'zod';
 import type { Files } from './files.js';
 import { ConfigError } from './problems.js';
 import { mitzQuestion, permitParams } from './sections/policy.js';
+import { SHIPPED_FOLDER } from './shipped.js';
 import * as v from './values.js';
 import { YamlFile } from './yaml.js';
 
@@ -21,7 +22,7 @@ export const manifestSchema = v.section({
   needs: v
     .list(v.choice('grants', 'local_consent', 'directory', 'content'))
     .default([])
-    .describe('The context to fetch for it.'),
+    .describe('Context to fetch even if the policy cannot read it, such as `directory` for the question to Mitz.'),
   mitz: mitzQuestion.optional().describe('What Mitz is asked.'),
 });
 
@@ -39,5 +40,12 @@ export function readManifest(folder: string | undefined, files: Files): Manifest
   const source = file ? new YamlFile(file, files) : undefined;
   const manifest = source ? source.parse(manifestSchema) : manifestSchema.parse({});
   if (!manifest) throw new ConfigError(source?.problems ?? []);
-  return { ...manifest, capability_statements: manifest.capability_statements ?? existing(STATEMENT_NAMES) };
+  const listed = manifest.capability_statements?.map((path) => (folder ? orShipped(path, folder) : path));
+  return { ...manifest, capability_statements: listed ?? existing(STATEMENT_NAMES) };
+}
+
+/** The copy of a shipped policy may name `../bgz/capability.json`, which was not copied with it. */
+function orShipped(path: string, folder: string): string {
+  const shipped = join(SHIPPED_FOLDER, relative(dirname(folder), path));
+  return existsSync(path) || dirname(path) === folder || !existsSync(shipped) ? path : shipped;
 }

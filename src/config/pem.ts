@@ -1,6 +1,6 @@
 // Certificates, keys and revocation lists: a file name in YAML, checked PEM text once loaded.
 
-import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
+import { createPrivateKey, createPublicKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import type { z } from 'zod';
@@ -11,6 +11,8 @@ export const certificates = pemFile('CERTIFICATE', (pem) => new X509Certificate(
 
 /** One list per element, because Node reads only the first list in a text. */
 export const revocationLists = pemFile('X509 CRL', (crl) => createSecureContext({ crl }));
+
+export const publicKey = pemFile('PUBLIC KEY', createPublicKey).transform((all) => all.join(''));
 
 /** Checked by `checkKeyPair`, which has the passphrase. */
 export const privateKey = pemFile('PRIVATE KEY', () => {}).transform((all) => all.join(''));

@@ -5,13 +5,15 @@ import type { Policy } from '../policy/policy.js';
 import { makePolicy } from '../policy/rules.js';
 import { WasmPolicy } from '../policy/wasm.js';
 import { messageOf } from '../refusal.js';
-import { compileRego, unpackBundle } from './compile.js';
+import { compiledIn, filesOf, unpackBundle } from './bundle.js';
+import { compileRego } from './compile.js';
 import { Files, isFolder } from './files.js';
 import type { Config } from './load.js';
 import { readManifest } from './manifest.js';
 import { ConfigError, Invalid, type Problem } from './problems.js';
 import type { HolderConfig, PolicyConfig } from './schema.js';
 import { SHIPPED_FOLDER } from './shipped.js';
+import { verifiedFiles } from './signature.js';
 import { YamlFile } from './yaml.js';
 
 /** Each holder's policies, in the order given. Throws one ConfigError with the problems of all. */
@@ -39,8 +41,10 @@ async function loadPolicy(entry: PolicyConfig, holder: HolderConfig, files: File
   const name = entry.use ?? entry.name ?? '';
   const path = entry.path ?? join(SHIPPED_FOLDER, name);
   const manifest = files.once(['manifest', path], () => readManifest(folderOf(path), files));
-  const wasm = await files.once(['wasm', path, name, entry.use], async () => {
-    const compiled = entry.use ? { wasm: files.read(join(path, 'policy.wasm')) } : await compile(name, path, files);
+  const wasm = await files.once(['wasm', path, name, entry.use, entry.signed_by], async () => {
+    const compiled = entry.use
+      ? { wasm: files.read(join(path, 'policy.wasm')) }
+      : await compile(name, path, entry.signed_by, files);
     return WasmPolicy.load(name, compiled).catch((error: unknown) => {
       throw new Invalid(`${path}: ${messageOf(error)}`);
     });
@@ -72,8 +76,14 @@ function folderOf(path: string): string | undefined {
   return basename(path) === 'bundle.tar.gz' ? dirname(path) : undefined;
 }
 
-async function compile(name: string, path: string, files: Files): Promise<Compiled> {
-  return unpackBundle(isFolder(path) ? await compileRego(name, path) : files.read(path), path);
+async function compile(name: string, path: string, signedBy: string | undefined, files: Files): Promise<Compiled> {
+  if (isFolder(path)) {
+    if (signedBy)
+      throw new Invalid(`${path} is a folder, and only a bundle has a signature`, 'Name the signed bundle.');
+    return unpackBundle(await compileRego(name, path), path);
+  }
+  const bundle = filesOf(files.read(path), path);
+  return compiledIn(signedBy ? await verifiedFiles(bundle, signedBy, path) : bundle, path);
 }
 
 function readStatements(paths: readonly string[], files: Files): Capability | undefined {

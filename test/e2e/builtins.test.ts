@@ -7,7 +7,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { after, test } from 'node:test';
 import fc from 'fast-check';
-import { compileRego, unpackBundle } from '../../src/config/compile.js';
+import { unpackBundle } from '../../src/config/bundle.js';
+import { compileRego } from '../../src/config/compile.js';
 import { TEXT_BUILTINS } from '../../src/policy/builtins/text.js';
 import { TIME_BUILTINS } from '../../src/policy/builtins/time.js';
 import { WasmPolicy } from '../../src/policy/wasm.js';
@@ -129,7 +130,7 @@ const CASES: [string, fc.Arbitrary<unknown[]>][] = [
 async function compile(rego: string) {
   const folder = mkdtempSync(join(scratch, 'policy-'));
   writeFileSync(join(folder, 'policy.rego'), `package p\n${rego}`);
-  const bundle = await compileRego('p', folder, [folder], tool('opa'));
+  const bundle = await compileRego('p', folder, tool('opa'));
   return { folder, policy: await WasmPolicy.load('p', unpackBundle(bundle, folder)) };
 }
 

@@ -2,14 +2,17 @@
 
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, dirname, join } from 'node:path';
 import { after, test } from 'node:test';
-import { compileRego, unpackBundle } from '../../src/config/compile.js';
+import { unpackBundle } from '../../src/config/bundle.js';
+import { compileRego } from '../../src/config/compile.js';
+import { SHIPPED_FOLDER, shippedPolicies } from '../../src/config/shipped.js';
 import { WasmPolicy } from '../../src/policy/wasm.js';
-import { assertRefused, startPep } from '../support/pep.js';
-import { A, B } from '../support/records.js';
+import { startService } from '../../src/service.js';
+import { assertRefused, preparePep, startPep } from '../support/pep.js';
+import { A, B, BSN } from '../support/records.js';
 import { tool } from './harness/tools.js';
 
 process.env.PATH = dirname(tool('opa')) + delimiter + process.env.PATH;
@@ -37,6 +40,7 @@ default allow := false
 allow if input.resource.type in data.lists.types
 reasons contains "not_listed" if not allow
 `;
+const UNLESS_BLOCKED = 'package mine\nallow if not data.blocked';
 const LISTS = { 'lists/data.json': '{"types": ["Observation"]}' };
 
 async function assertDecides(t, path) {
@@ -48,8 +52,14 @@ async function assertDecides(t, path) {
   assert.equal((await search('Observation')).status, 200);
 }
 
-test('a folder is compiled with its data, and without its tests and other files', async (t) => {
-  const others = { 'policy_test.rego': 'package linde.flags\nallow := true', 'input.json': '{"lists": 1}' };
+test('a folder is compiled without its tests, and without broken or clashing files that it cannot read', async (t) => {
+  const others = {
+    'policy_test.rego': 'package linde.flags\nallow := true',
+    'allowed.json': '{"resource": {"type": "Observation"}}',
+    'refused.json': '{"resource": {"type": "Consent"}}',
+    '.vscode/settings.json': '// JSON with comments',
+    '._policy.rego': '\0\x05',
+  };
   await assertDecides(t, folderOf({ 'policy.rego': Buffer.from(`\uFEFF${REGO}`, 'utf16le'), ...LISTS, ...others }));
 });
 
@@ -68,6 +78,46 @@ for (const entrypoints of [['linde/flags'], ['linde/flags/reasons', 'linde/flags
     await assertDecides(t, join(cwd, 'bundle.tar.gz'));
   });
 }
+
+test('a copy of each shipped policy loads, and a changed line counts', async (t) => {
+  const policies = shippedPolicies().map((name) => {
+    const path = folderOf({});
+    cpSync(join(SHIPPED_FOLDER, name), path, { recursive: true });
+    return { path, name };
+  });
+  const file = join(policies.find(({ name }) => name === 'bgz').path, 'policy.rego');
+  writeFileSync(file, readFileSync(file, 'utf8').replace('allow if {', 'allow if {\nfhir.searched_type != "Flag"'));
+  const pep = await startPep({ holder: { policies } });
+  t.after(pep.stop);
+  const status = async (scope, path) => (await pep.get(path, { token: await pep.token({ scope }) })).status;
+  assert.equal(await status('bgz', '/Condition?patient=A'), 200);
+  assert.equal(await status('bgz', '/Condition?patient=B'), 403);
+  assert.equal(await status('bgz', '/Flag?patient=A'), 403);
+  // Its manifest names a CapabilityStatement in the folder of another policy.
+  const token = await pep.token({ scope: 'medicatieoverdracht_gf', patient_enrollment_identifier: `${BSN}|${A.bsn}` });
+  assert.equal((await pep.get('/MedicationRequest?patient=A', { token })).status, 200);
+});
+
+test("a folder's own data.lib package is not mixed with the shipped one", async (t) => {
+  const files = {
+    'policy.rego': 'package mine\nallow if data.lib.mitz.consented',
+    'mitz.rego': 'package lib.mitz\nconsented if input.resource.type == "Flag"',
+  };
+  const { search } = await start(t, { path: folderOf(files), name: 'mine' });
+  assert.deepEqual([(await search('Flag')).status, (await search('Condition')).status], [200, 403]);
+});
+
+test('a holder without Mitz loads a policy that only could read its answer, and gives it false', async (t) => {
+  const path = folderOf({ 'policy.rego': 'package mine\nallow if not true in input.context' });
+  const pep = await preparePep({ holder: { policies: [{ path, name: 'mine' }] } });
+  t.after(pep.stop);
+  const file = join(pep.folder, 'holders/holder.yaml');
+  writeFileSync(file, readFileSync(file, 'utf8').replace(/^mitz:\n.*\n/m, ''));
+  const service = await startService(pep.config);
+  const headers = { authorization: `Bearer ${await pep.token({ scope: 'mine' })}` };
+  const { status } = await fetch(`${service.url}/fhir/Flag?patient=A`, { headers }).finally(() => service.stop());
+  assert.deepEqual([status, pep.mitz.questions], [200, []]);
+});
 
 test('large constants and large data fit in memory', async (t) => {
   const types = JSON.stringify([...Array.from({ length: 20_000 }, (_, n) => `Type${n}`.padEnd(40)), 'Observation']);
@@ -107,7 +157,9 @@ test('Rego that cannot be used stops the start, with the place and the cause', a
     ],
     [{ 'policy.rego': 'package other\nallow := true' }, /has no rule allow in a package mine/],
     [{ 'policy.rego': 'package mine\nallow if uuid.rfc4122("a") != ""' }, /cannot run: uuid\.rfc4122/],
-    [{ 'policy.rego': 'package mine\nallow := true', 'data.json': '{' }, /data\.json/],
+    [{ 'policy.rego': UNLESS_BLOCKED, 'data.json': '{' }, /data\.json/],
+    [{ 'policy.rego': UNLESS_BLOCKED, 'blocked.json': '["00000020"]' }, /blocked\.json/],
+    [{ 'policy.rego': UNLESS_BLOCKED, 'a.json': '{"blocked": [1]}', 'b.yml': 'blocked: [2]' }, /b\.yml: .*a\.json/],
     [{ 'README.md': '' }, /holds no \.rego file/],
   ];
   for (const [files, expected] of cases)

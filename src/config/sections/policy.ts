@@ -1,4 +1,5 @@
 import { canonicalName } from '../../policy/rules.js';
+import { publicKey } from '../pem.js';
 import { didYouMean } from '../problems.js';
 import { shippedPolicies } from '../shipped.js';
 import * as v from '../values.js';
@@ -33,6 +34,7 @@ export const policy = v.section(
       )
       .optional()
       .describe('With `path`: the Rego package whose `allow` rule decides.'),
+    signed_by: publicKey.optional().describe('With a bundle: the public key that must have signed it.'),
     input: v
       .choice('gf', 'gf-scalar', 'knooppunt')
       .default('gf')
@@ -52,12 +54,13 @@ export const policy = v.section(
       .describe("CapabilityStatements in JSON or XML, in place of the manifest's."),
     mitz: mitzQuestion.optional().describe('What Mitz is asked for this policy.'),
   },
-  ({ use, path, name, input }, context) =>
+  ({ use, path, name, input, signed_by }, context) =>
     v.report(context, [], () => {
       if (!use === !path)
         v.refuse('needs exactly one of use and path', 'Write use for a shipped policy, path for your own.');
       if (path && !name) v.refuse('has a path without a name', 'Add name: the Rego package.');
       if (use && name) v.refuse('a shipped policy cannot be renamed', 'Remove name.');
+      if (use && signed_by) v.refuse('shipped policies are not signed', 'Remove signed_by.');
       if (use && input !== 'gf') v.refuse('shipped policies take the input gf', 'Remove input.');
     }),
 );
