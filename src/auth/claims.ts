@@ -1,8 +1,9 @@
 import type { IssuerConfig } from '../config/schema.js';
-import { type Caller, purposeCode, type SubjectProperties, TREATMENT } from '../policy/caller.js';
+import { type Caller, purposeCode, type SubjectProperties, TREATMENT, uraOf } from '../policy/caller.js';
 import { Refusal } from '../refusal.js';
 import { claimAt, detailValues, textOf, valuesOf } from './claim-values.js';
 import { type Claims, sha256, unreadable } from './common.js';
+import { isNational } from './national.js';
 
 interface Property {
   /** The other claim that it is read from when the issuer has no mapping for it. */
@@ -12,69 +13,103 @@ interface Property {
   readonly read: (text: string) => string | string[] | undefined;
 }
 
-const URA = /^(?:(?:URA|http:\/\/fhir\.nl\/fhir\/NamingSystem\/ura|urn:oid:2\.16\.528\.1\.1007\.3\.3)\|)?([^|]+)$/;
 const BSN = /^(?:(?:http:\/\/fhir\.nl\/fhir\/NamingSystem\/bsn|urn:oid:2\.16\.840\.1\.113883\.2\.4\.6\.3)\|)?(\d{9})$/;
 /** A system is a URI, so a user id such as `idp|123` stays whole. */
-const SYSTEM = /^(?:UZI|[a-z]+:[^|]*)\|/;
-
+const SYSTEM = /^(UZI|[a-z]+:[^|]*)\|/;
+/** A Dezi number is the UZI number under its new name. */
+const UZI_SYSTEM = /^(?:UZI|urn:oid:2\.16\.528\.1\.1007\.3\.1|.*\/(?:uzi|dezi)[\w-]*)$/i;
 const MAX_NAME_CHARS = 200;
 
 const whole = (text: string): string => text;
+const words = (text: string): string[] => text.split(' ').filter(Boolean);
 const bare = (text: string): string | undefined => text.replace(SYSTEM, '') || undefined;
+const otherSystem = (text: string): string[] =>
+  (SYSTEM.exec(text)?.slice(1) ?? []).filter((it) => !UZI_SYSTEM.test(it));
 
 const PROPERTIES = new Map<string, Property>([
   ['client_id', { read: whole }],
-  ['client_qualifications', { alias: 'scope', list: true, read: (text) => text.split(' ').filter(Boolean) }],
+  ['client_qualifications', { alias: 'scope', list: true, read: words }],
+  ['client_mandate_codes', { alias: 'mandate_codes', list: true, read: words }],
   ['subject_id', { alias: 'user_id', read: bare }],
   ['subject_role', { alias: 'user_role', list: true, read: bare }],
-  // An AGB or KvK number has eight digits too, so only the URA's own systems are taken off.
-  ['subject_organization_id', { alias: 'organization_ura', read: (text) => URA.exec(text)?.[1] }],
+  ['subject_organization_id', { alias: 'organization_ura', read: uraOf }],
   ['subject_organization', { alias: 'organization_name', read: whole }],
-  ['subject_facility_type', { alias: 'organization_facility_type', read: bare }],
+  ['subject_facility_type', { alias: 'organization_facility_type', list: true, read: bare }],
   ['patient_bsn', { read: (text) => BSN.exec(text)?.[1] }],
   ['delegation_registered_by', { read: bare }],
   ['delegation_role_code', { read: bare }],
 ]);
+
+/** The properties that hold a person's number. One that is no UZI number gets its system beside it, for Mitz. */
+const PERSONS = ['subject_id', 'delegation_registered_by'];
 
 /** Names that never pass as they are: the table's, the token's mechanics, Nuts' presentations, and our own. */
 const RESERVED = new Set([
   ...[...PROPERTIES].flatMap(([name, { alias }]) => [name, alias ?? name]),
   ...['iss', 'aud', 'exp', 'nbf', 'iat', 'jti', 'cnf', 'active', 'token_type'],
   ...['vps', 'presentation_definitions', 'presentation_submissions'],
-  ...['client_certificate', '__proto__'],
+  ...[...PERSONS.map((name) => `${name}_system`), 'subject_facility_types', 'client_certificate', '__proto__'],
 ]);
 
+type Mapping = IssuerConfig['claims'];
+type Issuer = Pick<IssuerConfig, 'issuer' | 'claims'> & Partial<Pick<IssuerConfig, 'qualifications'>>;
+
 /** Turns verified claims into the guide's subject. Throws `token_invalid` or `claim_missing`. */
-export function callerFromClaims(claims: Claims, issuer: Pick<IssuerConfig, 'issuer' | 'claims'>): Caller {
-  const found: Claims = {};
-  for (const name of Object.keys(claims)) if (!RESERVED.has(name)) found[name] = claims[name];
-  for (const [name, source] of Object.entries(issuer.claims)) {
-    if (RESERVED.has(name)) continue;
-    const values = valuesOf(claims, source) ?? [];
-    if (values.length === 0) delete found[name];
-    else found[name] = values.length > 1 || Array.isArray(claimAt(claims, source)) ? values : values[0];
-  }
-  for (const [name, property] of PROPERTIES) {
-    const values = read(claims, name, property, issuer.claims[name]);
-    if (values.length > 0) found[name] = property.list ? values : values[0];
-  }
-  found.client_qualifications ??= [];
-  const name = nameOf(found);
-  if (name) found.subject_name = name;
-  else delete found.subject_name;
-  const properties = found as SubjectProperties;
-  requireWholeDelegation(properties, issuer.claims);
-  const purpose = purposeOf(claims, issuer.claims.purpose_of_use);
-  return { issuer: issuer.issuer, identity: identityOf(issuer.issuer, properties, purpose), purpose, properties };
+export function callerFromClaims(claims: Claims, { issuer, claims: mapping, qualifications = [] }: Issuer): Caller {
+  const found = { ...passedClaims(claims, mapping), ...tabledProperties(claims, mapping) };
+  requireWholeDelegation(found, mapping);
+  const purpose = purposeOf(claims, mapping.purpose_of_use);
+  // Before the vendors' claims are added, which earlier versions did not read: their page links stay valid.
+  const identity = identityOf(issuer, found, purpose);
+  if (!mapping.client_id) found.client_id ??= firstText(claims.azp, claims.appid, claims.cid);
+  if (!mapping.client_qualifications) found.client_qualifications ??= [claims.scp].flat().filter(isText).flatMap(words);
+  found.client_qualifications = [...new Set([found.client_qualifications ?? [], qualifications].flat())];
+  found.subject_name = firstText(found.subject_name, found.user_name, found.name, found.employee_name);
+  if (isNational(claims)) found.client_service_provider = firstText(claimAt(claims, 'act.sub'));
+  const properties = Object.fromEntries(Object.entries(found).filter(([, value]) => value !== undefined));
+  return { issuer, identity, purpose, properties: properties as SubjectProperties };
 }
 
-function read(claims: Claims, name: string, property: Property, mapped: string | undefined): string[] {
+/** The claims that pass as they are, under their own name or the one that a mapping gives them. */
+function passedClaims(claims: Claims, mapping: Mapping): Claims {
+  const found: Claims = {};
+  for (const name of Object.keys(claims)) if (!RESERVED.has(name)) found[name] = claims[name];
+  for (const [name, source] of Object.entries(mapping)) {
+    if (RESERVED.has(name)) continue;
+    const values = valuesOf(claims, source) ?? [];
+    found[name] =
+      values.length > 1 || (values.length > 0 && Array.isArray(claimAt(claims, source))) ? values : values[0];
+  }
+  return found;
+}
+
+function tabledProperties(claims: Claims, mapping: Mapping): Claims {
+  const found: Claims = {};
+  for (const [name, property] of PROPERTIES) {
+    const sources = sourcesOf(claims, name, property, mapping[name]);
+    const values = read(claims, name, sources, property);
+    if (values.length > 0) found[name] = property.list ? values : values[0];
+    if (PERSONS.includes(name)) found[`${name}_system`] = read(claims, name, sources, { read: otherSystem })[0];
+  }
+  // An organisation can be of several types, but the guide's property holds one.
+  const types = (found.subject_facility_type ?? []) as string[];
+  return { ...found, subject_facility_type: types[0], subject_facility_types: types.length > 1 ? types : undefined };
+}
+
+function sourcesOf(claims: Claims, name: string, { alias }: Property, mapped: string | undefined): string[] {
   // A token that is limited to a patient must never be taken for one without that limit.
+  if (mapped) return name === 'patient_bsn' ? [mapped, name] : [mapped];
+  // In other tokens `sub` is a user, who may have chosen a name that looks like a URA.
+  const isUra =
+    name === 'subject_organization_id' && isNational(claims) && /^\d{8}$/.test(uraOf(`${claims.sub}`) ?? '');
+  return [name, alias ?? [], isUra ? 'sub' : []].flat();
+}
+
+function read(claims: Claims, name: string, sources: readonly string[], property: Property): string[] {
   const strict = name === 'patient_bsn';
-  const sources = mapped ? [mapped, strict ? name : undefined] : [name, property.alias];
   const values = new Set<string>();
   for (const source of sources) {
-    const given = source === undefined ? undefined : valuesOf(claims, source);
+    const given = valuesOf(claims, source);
     if (strict && given?.length === 0) throw unreadable(`The claim ${source} has no value.`);
     for (const value of given ?? []) {
       if (!strict && (value === null || value === '')) continue;
@@ -99,21 +134,24 @@ function purposeOf(claims: Claims, mapped: string | undefined): string {
   return [...codes][0] ?? TREATMENT;
 }
 
-/** A name decides nothing, so one that cannot be read is passed over. */
-function nameOf(found: Claims): string | undefined {
-  const names = [found.subject_name, found.user_name, found.name, found.employee_name].flat();
-  return names.find((name): name is string => typeof name === 'string' && name.trim() !== '')?.slice(0, MAX_NAME_CHARS);
+/** For names that are mainly for the reader of the log: a claim that is not text is passed over, and refuses nothing. */
+function firstText(...values: unknown[]): string | undefined {
+  return values.flat().find(isText)?.slice(0, MAX_NAME_CHARS);
 }
 
-function requireWholeDelegation(properties: SubjectProperties, mapping: IssuerConfig['claims']): void {
-  const missing = ['delegation_registered_by', 'delegation_role_code'].filter((name) => !properties[name]);
+function isText(value: unknown): value is string {
+  return typeof value === 'string' && value.trim() !== '';
+}
+
+function requireWholeDelegation(found: Claims, mapping: Mapping): void {
+  const missing = ['delegation_registered_by', 'delegation_role_code'].filter((name) => !found[name]);
   if (missing.length !== 1) return;
   const claim = mapping[missing[0] as string] ?? missing[0];
   throw new Refusal('claim_missing', { detail: `A delegation needs ${claim} too.`, reason: `no ${claim}` });
 }
 
 /** A digest, because it becomes part of keys in the store and one of its parts is a BSN. */
-function identityOf(issuer: string, properties: SubjectProperties, purpose: string): string {
+function identityOf(issuer: string, found: Claims, purpose: string): string {
   const parts = [
     'client_id',
     'sub',
@@ -124,5 +162,5 @@ function identityOf(issuer: string, properties: SubjectProperties, purpose: stri
   ];
   // Treatment adds nothing, so that page links from versions that knew no purpose stay valid.
   const other = purpose === TREATMENT ? [] : [purpose];
-  return sha256(JSON.stringify([issuer, ...parts.map((name) => properties[name]), ...other]));
+  return sha256(JSON.stringify([issuer, ...parts.map((name) => found[name]), ...other]));
 }

@@ -84,22 +84,10 @@ export async function introspect(all: readonly Introspector[], token: string, na
     reason = claims ? 'the token is active, but for another issuer' : 'the token is not active';
     if (!claims) continue;
     const issuer = introspector.issuerOf(claims);
-    if (issuer && (expected ?? issuer.issuer) === issuer.issuer) return checked({ issuer, claims });
+    if (issuer && (expected ?? issuer.issuer) === issuer.issuer) return { issuer, claims };
     expected ??= claims.iss;
   }
   throw outage ?? invalidToken(reason);
-}
-
-function checked(vouched: Vouched): Vouched {
-  const { issuer, claims } = vouched;
-  if (issuer.audience && ![claims.aud].flat().includes(issuer.audience)) {
-    throw invalidToken('the token is for another audience');
-  }
-  // Servers call their refresh tokens active too, and mark them in one of these.
-  if ([claims.token_type, claims.token_use, claims.typ].some((type) => /refresh/i.test(JSON.stringify(type ?? '')))) {
-    throw invalidToken('the token is a refresh token');
-  }
-  return vouched;
 }
 
 /** RFC 6749, 2.3.1: both parts are form-encoded first. */

@@ -7,12 +7,14 @@ import {
   type JSONWebKeySet,
   type JWTVerifyGetKey,
   type JWTVerifyOptions,
+  type JWTVerifyResult,
   jwtVerify,
 } from 'jose';
 import type { IssuerConfig } from '../config/schema.js';
 import { Endpoint } from '../net/endpoint.js';
 import { messageOf, Refusal } from '../refusal.js';
 import { ALGORITHMS, CLOCK_SKEW_SECONDS, type Claims, invalidToken, joseReason } from './common.js';
+import { checkKind } from './validity.js';
 
 const KEYS_MAX_AGE_MS = 180_000;
 /** Tokens that name an unknown key cause at most one fetch in this time. */
@@ -20,7 +22,7 @@ const COOL_DOWN_MS = 5000;
 const COOL_DOWN_AFTER_FAILURE_MS = 2000;
 const MAX_JWKS_BYTES = 512 * 1024;
 
-/** Verifies the JWTs of one issuer against its published keys. */
+/** Verifies the JWTs of one issuer against its published keys. The audience is left to `checkValidity`. */
 export class JwtVerifier {
   private readonly options: JWTVerifyOptions;
   private endpoint: Endpoint | undefined;
@@ -30,11 +32,9 @@ export class JwtVerifier {
   constructor(
     readonly issuer: IssuerConfig,
     private readonly url: string,
-    publicUrl: string,
   ) {
     this.options = {
       issuer: issuer.issuer,
-      audience: issuer.audience ?? [publicUrl, `${publicUrl}/`],
       algorithms: ALGORITHMS,
       requiredClaims: ['exp'],
       clockTolerance: CLOCK_SKEW_SECONDS,
@@ -42,12 +42,12 @@ export class JwtVerifier {
   }
 
   async verify(token: string): Promise<Claims> {
-    try {
-      return (await jwtVerify(token, this.keyFor, this.options)).payload;
-    } catch (error) {
+    const { protectedHeader, payload } = await jwtVerify(token, this.keyFor, this.options).catch((error: unknown) => {
       if (error instanceof errors.JWKSMultipleMatchingKeys) return this.verifyWithAny(token, error);
       throw error instanceof Refusal ? error : invalidToken(joseReason(error));
-    }
+    });
+    checkKind(protectedHeader.typ);
+    return payload;
   }
 
   async probe(): Promise<void> {
@@ -60,10 +60,10 @@ export class JwtVerifier {
   }
 
   /** An issuer that gives its keys no `kid` has two that fit while it rotates. */
-  private async verifyWithAny(token: string, keys: AsyncIterable<CryptoKey>): Promise<Claims> {
+  private async verifyWithAny(token: string, keys: AsyncIterable<CryptoKey>): Promise<JWTVerifyResult> {
     for await (const key of keys) {
       try {
-        return (await jwtVerify(token, key, this.options)).payload;
+        return await jwtVerify(token, key, this.options);
       } catch (error) {
         if (!(error instanceof errors.JWSSignatureVerificationFailed)) throw invalidToken(joseReason(error));
       }

@@ -4,16 +4,13 @@ import type { HolderConfig } from '../config/schema.js';
 import type { Probe } from '../net/probe.js';
 import type { Caller } from '../policy/caller.js';
 import { callerFromClaims } from './claims.js';
-import { CLOCK_SKEW_SECONDS, type Claims, invalidToken, isObject } from './common.js';
-import { type Introspector, introspect, introspectorsOf, type Vouched } from './introspection.js';
+import { type Introspector, introspect, introspectorsOf } from './introspection.js';
 import { JwtVerifier } from './jwt.js';
+import { type Binding, checkValidity } from './validity.js';
 
 /** A verified token. It stands for its caller only together with the proofs that it asks for. */
-export interface Token {
+export interface Token extends Binding {
   readonly caller: Caller;
-  /** Thumbprints of the DPoP key and of the client certificate that the token is bound to. */
-  readonly key?: string | undefined;
-  readonly certificate?: string | undefined;
   /** Until when it need not be verified again, in epoch milliseconds. */
   readonly until: number;
 }
@@ -36,9 +33,9 @@ export class Tokens {
   private readonly introspectors: readonly Introspector[];
   private readonly pending = new Map<string, Promise<Token>>();
 
-  constructor({ issuers, public_url: publicUrl }: HolderConfig) {
-    this.verifiers = issuers.flatMap((it) => (it.jwks_url ? new JwtVerifier(it, it.jwks_url, publicUrl) : []));
-    this.introspectors = introspectorsOf(issuers);
+  constructor(private readonly holder: HolderConfig) {
+    this.verifiers = holder.issuers.flatMap((it) => (it.jwks_url ? new JwtVerifier(it, it.jwks_url) : []));
+    this.introspectors = introspectorsOf(holder.issuers);
   }
 
   /** `hash` is the token's SHA-256: the cache holds no tokens. */
@@ -66,7 +63,10 @@ export class Tokens {
     const vouched = verifier
       ? { issuer: verifier.issuer, claims: await verifier.verify(text) }
       : await introspect(this.introspectors, text, named);
-    const token = tokenOf(vouched, verifier ? JWT_CACHE_SECONDS : vouched.issuer.cache_seconds);
+    const { expires, ...binding } = checkValidity(vouched, this.holder);
+    const cacheSeconds = verifier ? JWT_CACHE_SECONDS : vouched.issuer.cache_seconds;
+    const until = Math.min(expires * 1000, Date.now() + cacheSeconds * 1000);
+    const token = { caller: callerFromClaims(vouched.claims, vouched.issuer), ...binding, until };
     if (token.until > Date.now()) verified.set(this.prefix + hash, token);
     return token;
   }
@@ -79,34 +79,4 @@ function unverifiedIssuer(token: string): unknown {
   } catch {
     return undefined;
   }
-}
-
-function tokenOf({ issuer, claims }: Vouched, cacheSeconds: number): Token {
-  const now = Date.now() / 1000;
-  const { exp = Number.POSITIVE_INFINITY, nbf = 0 } = claims;
-  if (typeof exp !== 'number' || typeof nbf !== 'number') throw invalidToken('exp or nbf is not a number');
-  if (exp <= now) throw invalidToken('the token has expired');
-  if (nbf > now + CLOCK_SKEW_SECONDS) throw invalidToken('the token is not valid yet');
-  const { key, certificate } = bindingOf(claims);
-  if (issuer.require_binding && !key && !certificate) throw invalidToken('the issuer must bind its tokens');
-  return {
-    caller: callerFromClaims(claims, issuer),
-    key,
-    certificate,
-    until: Math.min(exp, now + cacheSeconds) * 1000,
-  };
-}
-
-/** A binding that we cannot check must not turn the token into a bearer token. */
-function bindingOf({ cnf, token_type: type }: Claims): Pick<Token, 'key' | 'certificate'> {
-  if (cnf === undefined) {
-    if (typeof type === 'string' && type.toLowerCase() === 'dpop') throw invalidToken('a DPoP token has no cnf');
-    return {};
-  }
-  const methods = isObject(cnf) ? Object.entries(cnf) : [];
-  const checkable = ([name, value]: [string, unknown]): boolean =>
-    (name === 'jkt' || name === 'x5t#S256') && typeof value === 'string' && value !== '';
-  if (methods.length === 0 || !methods.every(checkable)) throw invalidToken('cnf holds other than jkt and x5t#S256');
-  const thumbprints = cnf as Record<string, string>;
-  return { key: thumbprints.jkt, certificate: thumbprints['x5t#S256'] };
 }

@@ -142,7 +142,12 @@ export function mapping(item: z.ZodType<string>): z.ZodType<Record<string, strin
 /** A claim's own name as the key is a mapping written the wrong way round, and would do nothing. */
 export const claimMapping = mapping(text).transform((given, context) => {
   for (const name of Object.keys(given)) {
-    if (!/^(?:scope|user_(?:id|role)|organization_(?:ura|name|facility_type)|client_certificate)$/.test(name)) continue;
+    if (
+      !/^(?:scope|mandate_codes|user_(?:id|role)|organization_(?:ura|name|facility_type)|client_certificate)$/.test(
+        name,
+      )
+    )
+      continue;
     report(context, [name], () =>
       refuse('cannot be mapped', 'Write the name in subject.properties first, as in subject_id: user_id.'),
     );

@@ -15,6 +15,11 @@ export const issuer = v.section(
       .default(10)
       .describe("How long an introspection result is kept, never past the token's expiry."),
     require_binding: v.flag.default(false).describe('Refuse tokens that are not bound to a DPoP key or a certificate.'),
+    require_mandate: v.flag.default(false).describe('Demand a mandate code for the purpose, such as `TREAT-user`.'),
+    qualifications: v
+      .list(v.text)
+      .default([])
+      .describe('Given to each of its tokens, for an issuer that sends no scope.'),
     claims: v.claimMapping.default({}).describe('From a name in `subject.properties` to the claim that holds it.'),
     timeout_seconds: timeout(5),
     tls,

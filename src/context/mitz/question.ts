@@ -17,7 +17,7 @@ export interface MitzQuestion {
   readonly holderUra: string;
   readonly holderType: string;
   readonly category: string;
-  /** The responsible practitioner's role and UZI number. */
+  /** The responsible practitioner's role and number. */
   readonly role: string;
   readonly practitioner: string;
   /** The user, when acting under that practitioner's mandate. */
@@ -25,10 +25,12 @@ export interface MitzQuestion {
   readonly requesterUra: string;
   readonly requesterType: string;
   readonly purpose: string;
+  /** The OID of the register that a person's number is from, when that is not the UZI register. */
+  readonly roots?: Readonly<Partial<Record<Field, string>>>;
 }
 
-export type Field = keyof MitzQuestion;
-export type Requester = Pick<MitzQuestion, 'role' | 'practitioner' | 'mandated' | 'requesterUra' | 'requesterType'>;
+export type Field = Exclude<keyof MitzQuestion, 'roots'>;
+export type Requester = Omit<MitzQuestion, 'bsn' | 'holderUra' | 'holderType' | 'category' | 'purpose'>;
 
 const URA = '2.16.528.1.1007.3.3';
 const UZI = '2.16.528.1.1007.3.1';
@@ -80,18 +82,18 @@ export function writeAttributes(values: Partial<MitzQuestion>): string {
   let xml = '';
   for (const [id, category, fields] of BLOCKS) {
     let attributes = '';
-    for (const field of fields) attributes += writeAttribute(field, values[field]);
+    for (const field of fields) attributes += writeAttribute(field, values[field], values.roots?.[field]);
     if (attributes) xml += `<x:Attributes Category="${category}" xml:id="${id}">${attributes}</x:Attributes>`;
   }
   return xml;
 }
 
-function writeAttribute(field: Field, value: string | undefined): string {
+function writeAttribute(field: Field, value: string | undefined, root: string | undefined): string {
   if (value === undefined) return '';
   const [id, type, system] = ATTRIBUTES[field];
   const element =
     type === 'II'
-      ? `<hl7:InstanceIdentifier root="${system}" extension="${escapeXml(value)}"/>`
+      ? `<hl7:InstanceIdentifier root="${root ?? system}" extension="${escapeXml(value)}"/>`
       : `<hl7:CodedValue code="${escapeXml(value)}" codeSystem="${system}"/>`;
   return (
     `<x:Attribute AttributeId="${id}" IncludeInResult="${ECHOED.has(field)}">` +
@@ -101,8 +103,17 @@ function writeAttribute(field: Field, value: string | undefined): string {
 
 /** Mitz's rule for a person's number. */
 const PERSON = /^[A-Za-z0-9]{1,60}$/;
+/** A UZI role code. A token may list the issuer's own roles too, such as Keycloak's `offline_access`. */
+const ROLE = /^\d{2}\.\d{3}$/;
 /** Printable ASCII without spaces, which XML carries unchanged. */
 const CODE = /^[!-~]{1,60}$/;
+const OID = /^\d+(?:\.\d+)+$/;
+
+/** Mitz takes a person's number from these registers too, or from an employer that has an OID. */
+const ROOTS: ReadonlyMap<string, string> = new Map([
+  ['http://fhir.nl/fhir/NamingSystem/agb-z', '2.16.840.1.113883.2.4.6.1'],
+  ['http://fhir.nl/fhir/NamingSystem/big', '2.16.528.1.1007.5.1'],
+]);
 
 /**
  * Who asks, and the claims that are absent or unfit; with any of those there is no question to send.
@@ -115,17 +126,28 @@ export function requesterOf(subject: SubjectProperties): { requester: Requester;
     missing.push(name);
     return '';
   };
+  const roots: Partial<Record<Field, string>> = {};
+  const person = (field: Field, name: string, number: string | undefined, system: string | undefined): string => {
+    const root = system && (ROOTS.get(system) ?? system.replace(/^urn:oid:/, ''));
+    if (root) roots[field] = claim(`${name} from the UZI, AGB or BIG register, or under an OID`, root, OID);
+    return claim(name, number, PERSON);
+  };
   const { delegation_registered_by: delegator, delegation_role_code: delegatorRole } = subject;
   const delegated = delegator !== undefined || delegatorRole !== undefined;
-  const user = claim('subject_id (user_id)', subject.subject_id, PERSON);
+  const userField = delegated ? 'mandated' : 'practitioner';
+  const user = person(userField, 'subject_id (user_id)', subject.subject_id, subject.subject_id_system);
+  const userRole = subject.subject_role?.find((role) => ROLE.test(role));
   const requester = {
-    practitioner: delegated ? claim('delegation_registered_by', delegator, PERSON) : user,
+    practitioner: delegated
+      ? person('practitioner', 'delegation_registered_by', delegator, subject.delegation_registered_by_system)
+      : user,
     mandated: delegated ? user : undefined,
     role: delegated
-      ? claim('delegation_role_code', delegatorRole, CODE)
-      : claim('subject_role (user_role)', subject.subject_role?.[0], CODE),
+      ? claim('delegation_role_code', delegatorRole, ROLE)
+      : claim('subject_role (user_role)', userRole, ROLE),
     requesterUra: claim('subject_organization_id (organization_ura)', subject.subject_organization_id, CODE),
     requesterType: claim('subject_facility_type (organization_facility_type)', subject.subject_facility_type, CODE),
+    roots,
   };
   return { requester, missing };
 }
