@@ -41,20 +41,37 @@ configured(program, 'explain', 'show the policy input, the decision and why; exi
     exitWith(await (await import('./commands/explain.js')).explain(method, url, options)),
   );
 
-const audit = program.command('audit').description('check or export the access log');
+const audit = program.command('audit').description('verify, export, review or archive the access log');
 
-configured(audit, 'verify', "check the log's chains")
-  .option('--head <chain:seq:hash...>', 'a head that was anchored elsewhere, and must be in the log')
-  .action(async (options) => exitWith(await (await import('./commands/audit.js')).verify(options)));
+function auditCommand(name: string, description: string): Command {
+  const directory = new Option('--directory <folder>', "the log's folder, in place of --config");
+  return configured(audit, name, description).addOption(directory.conflicts('config'));
+}
 
-configured(audit, 'export', "print one patient's access overview")
-  .requiredOption('--bsn <number>', 'the patient')
-  .addOption(new Option('--format <format>').choices(['ndjson', 'csv', 'html', 'fhir']).default('ndjson'))
-  .option('--from <date>', 'the first day, as 2026-01-31')
-  .option('--to <date>', 'the last day')
+function auditReport(name: string, description: string, formats: string[]): Command {
+  return auditCommand(name, description)
+    .addOption(new Option('--format <format>').choices(formats).default(formats[0]))
+    .option('--from <date>', 'the first day, as 2026-01-31')
+    .option('--to <date>', 'the last day')
+    .addOption(new Option('--language <language>').choices(['nl', 'en']).default('nl'));
+}
+
+const anchors = new Option('--head <chain:seq:hash...>', 'a head that was anchored elsewhere, and must be in the log');
+
+auditCommand('verify', "check the log's chains")
+  .addOption(anchors)
+  .action(async (options) => exitWith(await (await import('./commands/audit/verify.js')).verify(options)));
+
+auditReport('export', 'print the accesses of one patient, user or organisation', ['ndjson', 'csv', 'html', 'fhir'])
+  .option('--bsn <number>', 'the patient')
+  .option('--user <id>', 'the user who asked, such as a UZI number')
+  .option('--organization <ura>', 'the organisation that asked')
   .option('--holder <ura>', 'one data holder only')
-  .addOption(new Option('--language <language>').choices(['nl', 'en']).default('nl'))
-  .action(async (options) => exitWith(await (await import('./commands/audit.js')).exportAccesses(options)));
+  .action(async (options) => exitWith(await (await import('./commands/audit/export.js')).exportAccesses(options)));
+
+auditCommand('archive', 'compress finished files, and retire old ones')
+  .option('--retire-before <date>', 'remove the files with only records from before this day, five years ago or more')
+  .action(async (options) => exitWith(await (await import('./commands/audit/archive.js')).archive(options)));
 
 program
   .command('init')

@@ -10,9 +10,9 @@ import { csv } from '../src/audit/reports/formats/csv.js';
 import { html } from '../src/audit/reports/formats/html.js';
 import { ndjson } from '../src/audit/reports/formats/ndjson.js';
 import { overviewOf } from '../src/audit/reports/overview.js';
-import { exportAccesses } from '../src/commands/audit.js';
+import { exportAccesses } from '../src/commands/audit/export.js';
 import { log } from '../src/log.js';
-import { ANNA, access, BRAM, recordsIn, site, verdictOn, writeChain } from './support/audit.js';
+import { ANNA, access, all, BRAM, recordsIn, site, verdictOn, writeChain } from './support/audit.js';
 
 log.level = 'silent';
 const FORMATS = [ndjson, csv, html, balp];
@@ -25,25 +25,27 @@ function logOf(...events: object[]) {
 }
 
 const overview = (directory: string, selection = {}) => overviewOf(listLog(directory), { bsn: ANNA.bsn, ...selection });
-const ids = (directory: string, selection = {}) => [...overview(directory, selection).rows].map((r) => r.request_id);
-const text = (format, directory: string, language = 'nl') => [...format(overview(directory), language)].join('');
+const rowsIn = async (directory: string, selection = {}) => all((await overview(directory, selection)).rows);
+const ids = async (directory: string, selection = {}) => (await rowsIn(directory, selection)).map((r) => r.request_id);
+const text = async (format, directory: string, language = 'nl', selection = {}) =>
+  (await all(format(await overview(directory, selection), language))).join('');
 
-test('rows are chronological across chains and folders', () => {
+test('rows are chronological across chains and folders', async () => {
   const at = (id: string) => access(id, { time: `2026-03-01T09:00:0${id}.000Z` });
   const directory = logOf(at('1'), at('4'), { event: 'stop' });
   writeChain(join(directory, 'other'), 'pep-b', [at('0'), at('2')], [at('3'), at('5')]);
-  assert.deepEqual(ids(directory), ['0', '1', '2', '3', '4', '5']);
+  assert.deepEqual(await ids(directory), ['0', '1', '2', '3', '4', '5']);
 });
 
-test('the period is in Dutch time, summer and winter, and includes both days', () => {
+test('the period is in Dutch time, summer and winter, and includes both days', async () => {
   const times = ['03-28T22:59:59.999', '03-28T23:00:00.000', '03-29T21:59:59.999', '03-29T22:00:00.000'];
   const directory = logOf(...times.map((time, n) => access(`${n}`, { time: `2026-${time}Z` })));
-  assert.deepEqual(ids(directory, { from: '2026-03-29', to: '2026-03-29' }), ['1', '2']);
-  assert.deepEqual(ids(directory, { from: '2026-03-30' }), ['3']);
-  assert.match(text(csv, directory), /\n2026-03-29 00:00:00;.*\r\n2026-03-29 23:59:59;/);
+  assert.deepEqual(await ids(directory, { from: '2026-03-29', to: '2026-03-29' }), ['1', '2']);
+  assert.deepEqual(await ids(directory, { from: '2026-03-30' }), ['3']);
+  assert.match(await text(csv, directory), /\n2026-03-29 00:00:00;.*\r\n2026-03-29 23:59:59;/);
 });
 
-test('a record with only an id is found through that holder and while the id has this BSN', () => {
+test('a record with only an id is found through that holder and while the id has this BSN', async () => {
   const other = { holder: { ura: '00000999', public_url: 'https://elsewhere.example/fhir' } };
   const directory = logOf(
     access('id only', { patient: { id: 'anna' } }),
@@ -55,11 +57,11 @@ test('a record with only an id is found through that holder and while the id has
     access('corrected', { patient: { id: 'anna', bsn: BRAM.bsn } }),
     access('after the correction', { patient: { id: 'anna' } }),
   );
-  assert.deepEqual(ids(directory), ['id only', 'both', 'bsn elsewhere', 'mismatch']);
-  assert.deepEqual(ids(directory, { holder: '00000999' }), ['bsn elsewhere']);
+  assert.deepEqual(await ids(directory), ['id only', 'both', 'bsn elsewhere', 'mismatch']);
+  assert.deepEqual(await ids(directory, { holder: '00000999' }), ['bsn elsewhere']);
 });
 
-test('no format shows anything of another patient', () => {
+test('no format shows anything of another patient', async () => {
   const url = `/Patient/bram?identifier=http://fhir.nl/fhir/NamingSystem/bsn|${BRAM.bsn}`;
   const entry = (patient) => ({
     request: { method: 'GET', url: `/Patient/${patient.id}`, interaction: 'read', type: 'Patient', id: patient.id },
@@ -83,7 +85,7 @@ test('no format shows anything of another patient', () => {
     access('whole batch', { ...batch, entries: [entry(BRAM)] }),
     access('transaction', { ...batch, ...refused, entries: [entry(ANNA), entry(BRAM)] }),
   );
-  const rows = [...overview(directory).rows].map((row) => [row.request_id, row.outcome, row.released?.[0]]);
+  const rows = (await rowsIn(directory)).map((row) => [row.request_id, row.outcome, row.released?.[0]]);
   assert.deepEqual(rows, [
     ['refused', 'refused', undefined],
     ['mentions', 'done', 'Consent/c1/_history/1'],
@@ -92,12 +94,12 @@ test('no format shows anything of another patient', () => {
     ['transaction', 'refused', undefined],
   ]);
   for (const format of FORMATS) {
-    const shown = text(format, directory).replace(/"query":"(.*?)"/g, (_, query) => atob(query));
+    const shown = (await text(format, directory)).replace(/"query":"(.*?)"/g, (_, query) => atob(query));
     assert.doesNotMatch(shown, new RegExp(`bram|${BRAM.bsn}`), format.name);
   }
 });
 
-test('a write shows once, and still shows when its answer was not recorded or not usable', () => {
+test('a write shows once, and still shows when its answer was not recorded or not usable', async () => {
   const request = { method: 'PUT', url: '/Task/t', interaction: 'update', type: 'Task', id: 't' };
   const sent = (id: string) => access(id, { event: 'write', request, status: undefined, released: undefined });
   const timeout = { request, decision: 'error', status: 504, released: undefined };
@@ -108,12 +110,12 @@ test('a write shows once, and still shows when its answer was not recorded or no
     access('never sent', timeout),
   );
   assert.deepEqual(
-    [...overview(directory).rows].map((row) => `${row.request_id}: ${row.outcome}`),
+    (await rowsIn(directory)).map((row) => `${row.request_id}: ${row.outcome}`),
     ['crashed: unknown', 'done: done', 'timed out: unknown', 'never sent: failed'],
   );
 });
 
-test('CSV has what Dutch Excel needs, keeps zeros, and has no cell that is a formula or runs over', () => {
+test('CSV has what Dutch Excel needs, keeps zeros, and has no cell that is a formula or runs over', async () => {
   const names = [
     '=1+1',
     '+1',
@@ -127,7 +129,7 @@ test('CSV has what Dutch Excel needs, keeps zeros, and has no cell that is a for
     '＝1',
     `a${'='.repeat(40_000)}`,
   ];
-  const shown = text(
+  const shown = await text(
     csv,
     logOf(access('r'), ...names.map((n) => access('r', { subject: { subject_organization: n } }))),
   );
@@ -140,12 +142,12 @@ test('CSV has what Dutch Excel needs, keeps zeros, and has no cell that is a for
   );
   assert.deepEqual(table[1].slice(1, 5), ["'012345672", "'00000666", 'Huisartsenpost Zuid', "'00000777"]);
   for (const [, ...cells] of table) {
-    assert.equal(cells.length, 17);
+    assert.equal(cells.length, 24);
     for (const cell of cells) assert.ok(/^($|['A-Za-z])/.test(cell) && !/,=/.test(cell) && cell.length < 32_767, cell);
   }
 });
 
-test('an AuditEvent claims a profile only for a success that meets it, and refers by identifier', () => {
+test('an AuditEvent claims a profile only for a success that meets it, and refers by identifier', async () => {
   const about = (interaction: string) => ({ request: { method: 'X', url: '/Task/t', interaction, type: 'Task' } });
   const directory = logOf(
     ...['search-type', 'read', 'create', 'update', 'delete', 'operation'].map((name) => access('r', about(name))),
@@ -153,7 +155,7 @@ test('an AuditEvent claims a profile only for a success that meets it, and refer
     access('r', { status: 404 }),
     access('r', { address: undefined }),
   );
-  const shown = text(balp, directory);
+  const shown = await text(balp, directory);
   const events = JSON.parse(shown).entry.map(({ resource }) => resource);
   assert.deepEqual(
     events.map((event) => `${event.action} ${event.outcome} ${event.meta?.profile[0].split('.').at(-1) ?? '-'}`),
@@ -170,27 +172,27 @@ test('an AuditEvent claims a profile only for a success that meets it, and refer
     ],
   );
   assert.doesNotMatch(shown, /"reference"|null|""|\[\]|\{\}/);
-  assert.deepEqual(JSON.parse(text(balp, logOf())), { resourceType: 'Bundle', type: 'transaction' });
+  assert.deepEqual(JSON.parse(await text(balp, logOf())), { resourceType: 'Bundle', type: 'transaction' });
 });
 
-test('the page speaks the language asked for, and a name stays text', () => {
+test('the page speaks the language asked for, and a name stays text', async () => {
   const directory = logOf(access('r', { subject: { subject_organization: '<b>', subject_role: ['01.015'] } }));
-  assert.match(text(html, directory), /lang="nl".*huisarts.*behandelwensen.*Toegestaan/s);
-  assert.match(text(html, directory, 'en'), /lang="en".*&#60;b&#62;.*treatment wishes.*Allowed/s);
-  assert.match(text(html, logOf(), 'en'), /No requests were found/);
+  assert.match(await text(html, directory), /lang="nl".*huisarts.*behandelwensen.*Toegestaan/s);
+  assert.match(await text(html, directory, 'en'), /lang="en".*&#60;b&#62;.*treatment wishes.*Allowed/s);
+  assert.match(await text(html, logOf(), 'en'), /No requests were found/);
 });
 
-test('every format says so when the log is damaged, and shows the records that are whole', () => {
+test('every format says so when the log is damaged, and shows the records that are whole', async () => {
   const { directory } = site();
   const [path] = writeChain(directory, 'pep-a', [access('before'), access('edited'), access('after')]);
-  for (const format of FORMATS) assert.doesNotMatch(text(format, directory, 'en'), /incomplete/);
+  for (const format of FORMATS) assert.doesNotMatch(await text(format, directory, 'en'), /incomplete/);
   fs.writeFileSync(path, fs.readFileSync(path, 'utf8').replace('edited', 'forged'));
-  assert.deepEqual(ids(directory), ['before', 'after']);
-  for (const format of FORMATS) assert.match(text(format, directory, 'en'), /incomplete/);
+  assert.deepEqual(await ids(directory), ['before', 'after']);
+  for (const format of FORMATS) assert.match(await text(format, directory, 'en'), /incomplete/);
 });
 
-test('a log of format 1 can be exported', () => {
-  const { rows } = overview(join(import.meta.dirname, 'fixtures/audit-v1'));
+test('a log of format 1 can be exported', async () => {
+  const rows = await rowsIn(join(import.meta.dirname, 'fixtures/audit-v1'));
   assert.deepEqual(
     Array.from(rows, (row) => `${row.request.type} ${row.outcome}`),
     ['Consent done', 'Consent refused', 'Task done', 'Patient done', 'Task unknown'],
@@ -202,8 +204,10 @@ test('bad options are named, and nothing is recorded or created for them', async
   const { config, directory } = site();
   for (const [change, expected] of [
     [{ bsn: '12345672' }, /--bsn/],
-    [{ format: 'constructor' }, /--format/],
-    [{ language: 'de' }, /--language/],
+    [{ bsn: undefined }, /--bsn, --user or --organization/],
+    [{ user: ' ' }, /--user/],
+    [{ organization: 'Zuid' }, /--organization/],
+    [{ config: 'absent.yaml' }, /--directory/],
     [{ from: '2026-02-30', to: '1-3-2026' }, /--from.*\n--to/],
     [{ from: '2026-03-02', to: '2026-03-01' }, /after/],
     [{ holder: 'De Linde' }, /--holder/],
@@ -232,7 +236,7 @@ test('the command records itself beside a running server, and fails for a damage
   assert.equal(JSON.parse(whole.stdout).request_id, 'r1');
   assert.doesNotMatch(whole.stderr, new RegExp(`${ANNA.bsn}|\r`));
   await server.record(access('r2'));
-  assert.deepEqual(verdictOn(settings.directory).damage, []);
+  assert.deepEqual((await verdictOn(settings.directory)).damage, []);
 
   fs.rmSync(writeChain(settings.directory, 'pep-old', [access('gone')], [access('left')])[0]);
   const damaged = await run();

@@ -58,7 +58,7 @@ test('a chain runs on across rotations and restarts, under a long path', async (
   await run(settings, 'a', 'b', 'c');
   await run(settings, 'd', 'e');
   assert.equal(filesIn(settings.directory).length, 3);
-  const { damage, heads } = verdictOn(settings.directory);
+  const { damage, heads } = await verdictOn(settings.directory);
   assert.deepEqual([damage, heads.map((head) => head.seq)], [[], [5]]);
 });
 
@@ -66,7 +66,7 @@ test('logs that open and rotate at once in one directory never share a chain', a
   const settings = { ...site(), rotate_bytes: 1 };
   await run(settings, 'old');
   await Promise.all([1, 2, 3, 4].map((n) => run(settings, `${n}a`, `${n}b`, `${n}c`)));
-  const { damage, records } = verdictOn(settings.directory);
+  const { damage, records } = await verdictOn(settings.directory);
   assert.deepEqual([damage, records], [[], 13]);
 });
 
@@ -89,7 +89,7 @@ test('where files cannot be locked, no process continues a chain', { skip: proce
   process.env.PATH = settings.folder;
   await run(settings, 'a').finally(() => Object.assign(process.env, { PATH }));
   await run(settings, 'b');
-  assert.equal(verdictOn(settings.directory).heads.length, 2);
+  assert.equal((await verdictOn(settings.directory)).heads.length, 2);
 });
 
 test('a torn last line is kept in a recovery record, wherever the tear is', async () => {
@@ -106,11 +106,11 @@ test('a torn last line is kept in a recovery record, wherever the tear is', asyn
     const start = text.lastIndexOf('{"v":1');
     const torn = text.slice(start).slice(0, kept);
     fs.writeFileSync(path, text.slice(0, start) + torn);
-    assert.match(verdictOn(settings.directory).notes[0], /a crash tore it/);
+    assert.match((await verdictOn(settings.directory)).notes[0], /a crash tore it/);
     await run(settings, 'c');
     assert.deepEqual(told(settings.directory), ['a', 'recovery', 'c']);
     assert.equal(atob(recordsIn(settings.directory)[1].torn_base64), torn);
-    const { damage, notes, heads } = verdictOn(settings.directory);
+    const { damage, notes, heads } = await verdictOn(settings.directory);
     assert.deepEqual([damage, notes, heads.length], [[], [], 1]);
   }
 });
@@ -121,7 +121,7 @@ test('a long last record that lacks only its newline is kept and continued', asy
   const [path] = filesIn(settings.directory);
   fs.truncateSync(path, fs.statSync(path).size - 1);
   await run(settings, 'c');
-  assert.equal(verdictOn(settings.directory).heads[0].seq, 3);
+  assert.equal((await verdictOn(settings.directory)).heads[0].seq, 3);
 });
 
 test('a chain whose last record was edited is left as it is', async () => {
@@ -132,7 +132,7 @@ test('a chain whose last record was edited is left as it is', async () => {
   fs.writeFileSync(path, edited);
   await run(settings, 'b');
   assert.equal(fs.readFileSync(path, 'utf8'), edited);
-  const { damage, heads } = verdictOn(settings.directory);
+  const { damage, heads } = await verdictOn(settings.directory);
   assert.deepEqual([damage.length, heads.length], [1, 1]);
 });
 
@@ -148,7 +148,7 @@ test('a partial write is taken back, and the log recovers without a request', as
   await tickUntil(() => audit.healthy);
   assert.equal(recordsIn(directory)[1].cause, 'ENOSPC');
   assert.equal(recordsIn(directory)[1].refused, 2);
-  assert.deepEqual(verdictOn(directory).damage, []);
+  assert.deepEqual((await verdictOn(directory)).damage, []);
 });
 
 test('a disk that hangs refuses at the deadline, and the late write claims no release', async (t) => {
@@ -171,7 +171,7 @@ test('a disk that hangs refuses at the deadline, and the late write claims no re
   await tickUntil(() => audit.healthy);
   assert.deepEqual(told(directory), ['first', 'recovery']);
   assert.equal(recordsIn(directory)[1].refused, 3);
-  assert.deepEqual(verdictOn(directory).damage, []);
+  assert.deepEqual((await verdictOn(directory)).damage, []);
 });
 
 const meddling = {
@@ -191,7 +191,7 @@ for (const [name, [meddle, faults]] of Object.entries(meddling)) {
     const text = fs.readFileSync(filesIn(directory).at(-1), 'utf8');
     assert.match(text, /^.*"seq":2,.*"recovery".*\n.*"next".*\n$/);
     assert.ok(filesIn(directory).every((file) => !fs.readFileSync(file, 'utf8').includes('"lost"')));
-    assert.equal(verdictOn(directory).damage.length, faults);
+    assert.equal((await verdictOn(directory)).damage.length, faults);
   });
 }
 
@@ -205,7 +205,7 @@ test('an idle log notices that its directory is out of reach, and that it is bac
   fs.rmSync(directory);
   fs.renameSync(`${directory}~`, directory);
   await tickUntil(() => audit.healthy);
-  assert.deepEqual(verdictOn(directory).damage, []);
+  assert.deepEqual((await verdictOn(directory)).damage, []);
 });
 
 test('a record that no reader would take is refused, and costs no other record', async (t) => {

@@ -5,12 +5,13 @@ import { basename, join } from 'node:path';
 import { test } from 'node:test';
 import fc from 'fast-check';
 import { AuditLog } from '../src/audit/log/audit-log.js';
-import { linesOf } from '../src/audit/log/folder.js';
+import { linesOf } from '../src/audit/log/content.js';
+import { listLog } from '../src/audit/log/folder.js';
 import { formatHead, MAX_LINE_BYTES } from '../src/audit/log/line.js';
-import { findRecord } from '../src/audit/log/read.js';
-import { verify } from '../src/commands/audit.js';
+import { findRecord, requestsIn } from '../src/audit/log/requests.js';
+import { verify } from '../src/commands/audit/verify.js';
 import { log } from '../src/log.js';
-import { access, filesIn, recordsIn, site, verdictOn, writeChain } from './support/audit.js';
+import { access, all, filesIn, recordsIn, site, verdictOn, writeChain } from './support/audit.js';
 
 log.level = 'silent';
 const FIXTURE = join(import.meta.dirname, 'fixtures/audit-v1');
@@ -56,25 +57,25 @@ const tampering: [string, (files: string[]) => void, RegExp][] = [
 ];
 
 for (const [name, tamper, expected] of tampering) {
-  test(`verify names ${name}`, () => {
+  test(`verify names ${name}`, async () => {
     const { directory, files } = nine();
-    assert.deepEqual(verdictOn(directory).damage, []);
+    assert.deepEqual((await verdictOn(directory)).damage, []);
     tamper(files);
-    assert.match(verdictOn(directory).damage.join('\n'), expected);
+    assert.match((await verdictOn(directory)).damage.join('\n'), expected);
   });
 }
 
-test('an anchored head shows what the chain alone cannot', () => {
+test('an anchored head shows what the chain alone cannot', async () => {
   const { directory, files } = nine();
-  const { heads } = verdictOn(directory);
-  assert.deepEqual(verdictOn(directory, heads).damage, []);
+  const { heads } = await verdictOn(directory);
+  assert.deepEqual((await verdictOn(directory, heads)).damage, []);
   fs.rmSync(files[2]);
-  assert.deepEqual(verdictOn(directory).damage, []);
-  assert.match(verdictOn(directory, heads).damage[0], /no longer in the log/);
-  assert.match(verdictOn(nine({ status: 404 }).directory, heads).damage[0], /07\.jsonl:3: .*rewritten/);
+  assert.deepEqual((await verdictOn(directory)).damage, []);
+  assert.match((await verdictOn(directory, heads)).damage[0], /no longer in the log/);
+  assert.match((await verdictOn(nine({ status: 404 }).directory, heads)).damage[0], /07\.jsonl:3: .*rewritten/);
 });
 
-test('files may be retired after five years, and no sooner', () => {
+test('files may be retired after five years, and no sooner', async () => {
   for (const [time, faults] of [
     ['2020-01-01T00:00:00.000Z', 0],
     [new Date().toISOString(), 1],
@@ -82,13 +83,13 @@ test('files may be retired after five years, and no sooner', () => {
     const { directory, files } = nine({ time });
     change(files[0], (lines) => lines.slice(-1));
     fs.renameSync(files[0], join(directory, 'pep-a.retired'));
-    assert.equal(verdictOn(directory).damage.length, faults);
+    assert.equal((await verdictOn(directory)).damage.length, faults);
     fs.rmSync(files[1]);
-    assert.equal(verdictOn(directory).damage.length, 1);
+    assert.equal((await verdictOn(directory)).damage.length, 1);
   }
 });
 
-test('chains in subfolders and behind links are read, each file once', () => {
+test('chains in subfolders and behind links are read, each file once', async () => {
   const { directory, files } = nine();
   writeChain(join(directory, 'replica-1'), 'pep-b', [access('b')]);
   fs.renameSync(files[0], join(directory, 'replica-1', basename(files[0])));
@@ -96,7 +97,7 @@ test('chains in subfolders and behind links are read, each file once', () => {
   writeChain(elsewhere, 'pep-c', [access('c')]);
   fs.symlinkSync(elsewhere, join(directory, 'replica-2'));
   fs.symlinkSync(directory, join(elsewhere, 'loop'));
-  const { damage, records } = verdictOn(directory);
+  const { damage, records } = await verdictOn(directory);
   assert.deepEqual([damage, records], [[], 11]);
 });
 
@@ -117,23 +118,40 @@ test('the command fails for damage, a bad anchor and a log that is not there', a
   await (await AuditLog.open(empty)).close();
   await expect(empty, 1, /no access log/);
   const { config, directory, files } = nine();
-  const head = verdictOn(directory).heads.map(formatHead);
+  const head = (await verdictOn(directory)).heads.map(formatHead);
   await expect({ config, head }, 0, /intact. Records: 9/);
   await expect({ config, head: ['pep-a:9'] }, 1, /CHAIN:SEQ:HASH/);
   fs.rmSync(files[2]);
   await expect({ config, head }, 1, /DAMAGED/);
 });
 
-test('a request is found by its id, with its answer if it has one', async () => {
+test('a request is found by its id or the start of it, with its answer if it has one', async () => {
   const { directory } = site();
+  const [one, two] = ['0a', '0b'].map((part) => `abcdef12-${part}00-4000-8000-000000000000`);
   const write = (id: string) => access(id, { event: 'write' });
-  const decoy = access('decoy', { subject: { request_id: 'w1' } });
-  const [path] = writeChain(directory, 'pep-a', [decoy, write('w1'), write('w2')], [access('w1', { status: 201 })]);
-  assert.equal((await findRecord(directory, 'w1')).status, 201);
-  assert.equal((await findRecord(directory, 'w2')).event, 'write');
-  assert.equal(await findRecord(directory, 'w'), undefined);
+  const decoy = access('decoy', { subject: { request_id: one } });
+  const [path] = writeChain(directory, 'pep-a', [decoy, write(one), write(two)], [access(one, { status: 201 })]);
+  assert.equal((await findRecord(directory, one)).status, 201);
+  assert.equal((await findRecord(directory, 'ABCDEF12-0A')).status, 201);
+  assert.equal((await findRecord(directory, two)).event, 'write');
+  assert.equal(await findRecord(directory, 'bcdef12-0a'), undefined);
+  await assert.rejects(findRecord(directory, 'abcdef12'), new RegExp(`ambiguous.*${one}.*${two}`));
+  await assert.rejects(findRecord(directory, 'abcdef1'), /at least 8/);
   change(path, (lines) => lines.map(deny));
-  assert.equal(await findRecord(directory, 'w2'), undefined);
+  assert.equal(await findRecord(directory, two), undefined);
+  assert.equal((await findRecord(directory, 'abcdef12')).request_id, one);
+});
+
+test("a period's requests come in order across chains, and damage is told", async () => {
+  const { directory } = site();
+  const on = (day: number, changes = {}) => access(`${day}`, { time: `2026-03-0${day}T09:00:00.000Z`, ...changes });
+  writeChain(directory, 'pep-a', [on(1), on(3, { event: 'write' }), on(3), on(5)]);
+  fs.rmSync(writeChain(directory, 'pep-b', [on(1)], [on(2), on(4)])[0]);
+  const damage: string[] = [];
+  const period = { from: '2026-03-02', to: '2026-03-04' };
+  const records = await all(requestsIn(listLog(directory), period, { damage: (text) => damage.push(text) }));
+  assert.equal(records.map((record) => record.request_id).join(), '2,3,4');
+  assert.match(damage.join(), /file was removed/);
 });
 
 test('a log of format 1 verifies against its head, follows the documented rule and can be continued', async () => {
@@ -142,7 +160,7 @@ test('a log of format 1 verifies against its head, follows the documented rule a
     seq: 10,
     hash: '54d265a2b11cd02abc8a6d071e8d210f4b2bad4892712ba3eb566280ca5a325f',
   };
-  assert.deepEqual(verdictOn(FIXTURE, [head]).damage, []);
+  assert.deepEqual((await verdictOn(FIXTURE, [head])).damage, []);
   for (const path of filesIn(FIXTURE)) {
     for (const line of fs.readFileSync(path, 'utf8').trimEnd().split('\n')) assert.equal(rehashed(line), line);
   }
@@ -154,37 +172,39 @@ test('a log of format 1 verifies against its head, follows the documented rule a
   assert.equal(recordsIn(settings.directory).at(-1).prev, head.hash);
 });
 
-test('fuzz: the line reader splits any bytes as split does', () => {
+test('fuzz: the line reader splits any bytes as split does', async () => {
   const path = join(site().folder, 'lines');
-  const length = fc.oneof(fc.nat(50), fc.integer({ min: 65_500, max: 65_560 }), fc.nat(300_000));
+  const length = fc.oneof(fc.nat(50), fc.integer({ min: 262_100, max: 262_160 }), fc.nat(600_000));
   const line = fc.tuple(length, fc.uint8Array({ minLength: 1 })).map(([size, fill]) => Buffer.alloc(size, fill));
-  const property = fc.property(fc.array(line, { maxLength: 5 }), (lines) => {
+  const property = fc.asyncProperty(fc.array(line, { maxLength: 5 }), async (lines) => {
     const text = lines.map((bytes) => bytes.toString('latin1')).join('\n');
     fs.writeFileSync(path, `${text}written since`, 'latin1');
-    const read = Array.from(linesOf({ path, first: 1, size: text.length }), ({ bytes }) => bytes.toString('latin1'));
+    const read = (await all(linesOf({ path, first: 1, size: text.length }))).map(({ bytes }) =>
+      bytes.toString('latin1'),
+    );
     const expected = text.split('\n');
     if (expected.at(-1) === '') expected.pop();
     assert.deepEqual(read, expected);
   });
-  fc.assert(property, { seed: 7513, numRuns: 60 });
+  await fc.assert(property, { seed: 7513, numRuns: 60 });
 });
 
-test('fuzz: no change to a file before the last goes unnoticed or crashes verify', () => {
+test('fuzz: no change to a file before the last goes unnoticed or crashes verify', async () => {
   const { directory, files } = nine();
   const whole = fs.readFileSync(files[1]);
   const place = fc.nat(whole.length - 2);
-  const property = fc.property(place, fc.nat(900), fc.uint8Array({ maxLength: 4 }), (at, removed, added) => {
+  const property = fc.asyncProperty(place, fc.nat(900), fc.uint8Array({ maxLength: 4 }), async (at, removed, added) => {
     const changed = Buffer.concat([whole.subarray(0, at), added, whole.subarray(at + (removed % 2 ? removed : 1))]);
     fs.writeFileSync(files[1], changed);
-    assert.equal(verdictOn(directory).damage.length, changed.equals(whole) ? 0 : 1);
+    assert.equal((await verdictOn(directory)).damage.length, changed.equals(whole) ? 0 : 1);
   });
-  fc.assert(property, { seed: 7513, numRuns: 400 });
+  await fc.assert(property, { seed: 7513, numRuns: 400 });
 });
 
-test('a line past the limit is damage, and the records after it are still read', () => {
+test('a line past the limit is damage, and the records after it are still read', async () => {
   const { directory, files } = nine();
   change(files[1], ([a, b, c]) => [a, 'x'.repeat(MAX_LINE_BYTES + 100_000), b, c]);
-  const { damage, records } = verdictOn(directory);
+  const { damage, records } = await verdictOn(directory);
   assert.match(damage[0], /04\.jsonl:2: /);
   assert.equal(records, 9);
 });

@@ -61,10 +61,17 @@ export interface RequestEvent extends Access {
   entries?: Access[];
 }
 
-/** A start, stop or reload; an export of the log; or the repair of a torn last line. */
+/** A start, stop or reload; an export or review of the log; a retired file; or the repair of a torn last line. */
 export interface SystemEvent {
-  event: 'start' | 'stop' | 'reload' | 'reload_failed' | 'export' | 'recovery';
+  event: 'start' | 'stop' | 'reload' | 'reload_failed' | 'export' | 'review' | 'retire' | 'recovery';
   [detail: string]: unknown;
+}
+
+/** The system account that exported, reviewed or retired: the `by` of those events. */
+export interface Operator {
+  readonly user?: string | undefined;
+  readonly uid?: number | undefined;
+  readonly host: string;
 }
 
 export type AuditEvent = RequestEvent | SystemEvent;

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import type { Access } from '../audit/event.js';
-import { findRecord } from '../audit/log/read.js';
+import { findRecord } from '../audit/log/requests.js';
 import { callerFromClaims } from '../auth/claims.js';
 import { decodeText } from '../config/files.js';
 import { FORM, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';

@@ -18,9 +18,11 @@ const network = v.scalar('address', (value) => {
   return fits ? value : v.refuse('is not an IP address or range', 'Write 10.0.0.5 or 10.0.0.0/24.');
 });
 
+export const DEFAULT_ROTATE_BYTES = 128 * MIB;
+
 const audit = v.section({
   directory: v.path.describe('The folder of the access log.'),
-  rotate_bytes: v.count.default(128 * MIB).describe('The size at which a new file is started.'),
+  rotate_bytes: v.count.default(DEFAULT_ROTATE_BYTES).describe('The size at which a new file is started.'),
 });
 
 export const holderPaths = v.list(v.path, 1);

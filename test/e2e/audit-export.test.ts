@@ -8,16 +8,16 @@ import { listLog } from '../../src/audit/log/folder.js';
 import { balp } from '../../src/audit/reports/formats/balp.js';
 import { html } from '../../src/audit/reports/formats/html.js';
 import { overviewOf } from '../../src/audit/reports/overview.js';
-import { ANNA, access, site, writeChain } from '../support/audit.js';
+import { ANNA, access, all, site, writeChain } from '../support/audit.js';
 import { startHapi } from './harness/hapi.js';
 import { tool } from './harness/tools.js';
 
 const HOSTILE = `</bdi><img src=x onerror="document.title='hit'"><script>document.title='hit'</script> ${'W'.repeat(150)}`;
 
-function exported(format, events: object[], language = 'nl') {
+async function exported(format, events: object[], language = 'nl') {
   const { directory } = site();
   writeChain(directory, 'pep-a', events);
-  return [...format(overviewOf(listLog(directory), { bsn: ANNA.bsn }), language)].join('');
+  return (await all(format(await overviewOf(listLog(directory), { bsn: ANNA.bsn }), language))).join('');
 }
 
 test('Chromium shows the page with every name as text, on a phone and on paper, and fetches nothing', async (t) => {
@@ -34,7 +34,7 @@ test('Chromium shows the page with every name as text, on a phone and on paper, 
     const trouble: string[] = [];
     page.on('request', (request) => trouble.push(request.url()));
     page.on('console', (message) => trouble.push(message.text()));
-    await page.setContent(exported(html, events, language));
+    await page.setContent(await exported(html, events, language));
 
     assert.equal(await page.title(), title);
     assert.equal(await page.getByRole('columnheader', { name: heading }).count(), 1);
@@ -69,8 +69,8 @@ test('HAPI takes the Bundle as it is printed, and keeps every element', async (t
   const post = (body: string) =>
     fetch(hapi.url, { method: 'POST', body, headers: { 'content-type': 'application/fhir+json' } });
 
-  assert.equal((await post(exported(balp, []))).status, 200);
-  const printed = exported(balp, events);
+  assert.equal((await post(await exported(balp, []))).status, 200);
+  const printed = await exported(balp, events);
   const answer = await post(printed);
   const { entry, issue } = await answer.json();
   assert.equal(answer.status, 200, JSON.stringify(issue));

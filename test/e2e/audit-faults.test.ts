@@ -67,7 +67,7 @@ test('after repeated kill -9 of two replicas under load, every answer has its re
     const load = Promise.all(replicas.flatMap((replica) => Array.from({ length: 16 }, () => client(replica))));
     const hasEnough = () => answered.length >= enough;
     await Promise.race([load, until(hasEnough, () => `only ${answered.length} answers`)]);
-    assert.deepEqual(verdictOn(directory).damage, [], 'while the replicas write');
+    assert.deepEqual((await verdictOn(directory)).damage, [], 'while the replicas write');
     // Verifying held up the clients, and the kill must find requests under way.
     await sleep(50 + 7 * round);
     await Promise.all(replicas.map((replica) => replica.kill()));

@@ -78,3 +78,9 @@ export function recordsIn(directory: string) {
 export function verdictOn(directory: string, anchors = []) {
   return verifyLog(listLog(directory), { anchors });
 }
+
+export async function all<T>(items: AsyncIterable<T>) {
+  const list: T[] = [];
+  for await (const item of items) list.push(item);
+  return list;
+}

@@ -4,7 +4,8 @@ import { log } from '../../log.js';
 import { auditHead } from '../../metrics.js';
 import { messageOf, Refusal } from '../../refusal.js';
 import type { AuditEvent } from '../event.js';
-import { Chain, type Writer } from './chain.js';
+import { Chain } from './chain.js';
+import type { Writer } from './folder.js';
 import { formatHead, type Head, MAX_LINE_BYTES } from './line.js';
 
 // One timer serves deadlines, repairs and the head. Ticks are counted, so that a busy CPU is not taken for a hung disk.

@@ -1,17 +1,17 @@
 import { randomBytes } from 'node:crypto';
 import { readdir, rm } from 'node:fs/promises';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import type { ProcessConfig } from '../../config/schema.js';
 import { log } from '../../log.js';
 import { messageOf } from '../../refusal.js';
+import { compareWithCopy } from './content.js';
 import { LogFile, makeDirectory } from './file.js';
-import { fileName, type Head, NO_HASH, parseFileName, seal, unseal } from './line.js';
+import { filesOf, type ListedFile, type Writer } from './folder.js';
+import { fileName, type Head, isGzipped, NO_HASH, parseFileName, seal, unseal } from './line.js';
 import { NoLocks } from './lock.js';
 import { readTail } from './tail.js';
 
 type Settings = ProcessConfig['audit'];
-/** Exports have chains of their own, so that one never takes the chain of a server that is restarting. */
-export type Writer = 'pep' | 'export';
 
 /** Ends the name of a chain that was written without a lock. No later process continues it. */
 const UNLOCKED = '-unlocked';
@@ -46,19 +46,21 @@ export class Chain {
   }
 
   private static async resume(settings: Settings, writer: Writer, name: string): Promise<Chain | undefined> {
-    const paths = await pathsOf(settings.directory, name);
-    const file = paths[0] ? await LogFile.open(paths[0]) : undefined;
+    const newest = (await newestFirst(settings.directory, name))[0];
+    if (!newest) return undefined;
+    const path = isGzipped(newest.path) ? await pathAfter(settings.directory, name, newest) : newest.path;
+    const file = await (path === newest.path ? LogFile.open(path) : LogFile.create(path, true));
     if (!file) return undefined;
     try {
+      const [current, previous] = await newestFirst(settings.directory, name);
       // The owner lets go of a file when it has moved on to the next.
-      if ((await pathsOf(settings.directory, name))[0] !== file.path) return void (await file.close());
-      const { line, torn, unended } = await readTail(file.path);
-      const last = line ?? (paths[1] ? (await readTail(paths[1])).line : undefined);
-      const head = last ? unseal(last) : { chain: name, seq: 0, hash: NO_HASH };
-      if (typeof head === 'string') throw new Error(`its last line ${head}`);
-      if (head.chain !== name || (!line && basename(file.path) !== fileName(name, head.seq + 1))) {
-        throw new Error('its last record is missing');
+      if (current?.path !== path) return void (await file.close());
+      if (current.copy && !['same', 'shorter'].includes(await compareWithCopy(current, current.copy))) {
+        throw new Error('its newest file lacks what the gzipped copy of it holds');
       }
+      const { line, torn, unended } = await readTail(current);
+      const head = headAt(name, line ?? (previous && (await readTail(previous)).line));
+      if (!line && current.first !== head.seq + 1) throw new Error('its last record is missing');
       const chain = new Chain(settings, writer, file, head);
       if (unended) await file.append(Buffer.from('\n'));
       if (torn) await chain.recover(torn);
@@ -137,8 +139,21 @@ async function begin(directory: string, writer: Writer, locked = true): Promise<
   }
 }
 
-/** Newest first. */
-async function pathsOf(directory: string, chain: string): Promise<string[]> {
-  const names = (await readdir(directory)).filter((name) => parseFileName(name)?.chain === chain).sort();
-  return names.reverse().map((name) => join(directory, name));
+async function newestFirst(directory: string, chain: string): Promise<ListedFile[]> {
+  const paths = (await readdir(directory)).map((name) => join(directory, name));
+  return filesOf(chain, paths).reverse();
+}
+
+/** Nothing can be added to a gzipped file, so its chain goes on in a new one. */
+async function pathAfter(directory: string, chain: string, gzipped: ListedFile): Promise<string> {
+  const { line, torn } = await readTail(gzipped);
+  if (torn) throw new Error('it was gzipped with a torn last line: gunzip it, and a start recovers that line');
+  return join(directory, fileName(chain, line ? headAt(chain, line).seq + 1 : gzipped.first));
+}
+
+function headAt(chain: string, lastLine: Buffer | undefined): Head {
+  const head = lastLine ? unseal(lastLine) : { chain, seq: 0, hash: NO_HASH };
+  if (typeof head === 'string') throw new Error(`its last line ${head}`);
+  if (head.chain !== chain) throw new Error('its last record is missing');
+  return head;
 }

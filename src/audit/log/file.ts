@@ -113,7 +113,7 @@ export async function makeDirectory(directory: string): Promise<void> {
 }
 
 /** A new file survives a power cut only once its folder is synced too. */
-async function syncDirectory(directory: string): Promise<void> {
+export async function syncDirectory(directory: string): Promise<void> {
   const handle = await open(directory, 'r');
   await handle.sync().finally(() => handle.close());
 }

@@ -1,8 +1,6 @@
-// Readers run in a command of their own, where synchronous reads are the simplest and the fastest.
-
-import { closeSync, openSync, readdirSync, readSync, realpathSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { isTorn, MAX_LINE_BYTES, parseFileName, retiredName } from './line.js';
+import { isGzipped, parseFileName, parseRetiredName } from './line.js';
 
 export interface ListedFile {
   readonly path: string;
@@ -10,52 +8,67 @@ export interface ListedFile {
   readonly first: number;
   /** Its length when it was listed. Readers stop there, so a server may go on writing. */
   readonly size: number;
+  /** A gzipped file of the same name, as `gzip -k` or an interrupted compression leaves one. */
+  readonly copy?: ListedFile | undefined;
 }
 
 export interface ListedChain {
   readonly name: string;
   readonly files: readonly ListedFile[];
+  /** The path of the file that holds the chain's last retired record. */
   readonly retired: string | undefined;
 }
 
 export interface Listing {
   readonly chains: readonly ListedChain[];
-  /** `.jsonl` files that belong to no chain, such as one that was renamed. */
+  /** `.jsonl` and `.jsonl.gz` files that belong to no chain, such as one that was renamed. */
   readonly strays: readonly string[];
   readonly bytes: number;
 }
 
-export interface Line {
-  /** Without the newline, and valid until the next line is read. Empty for a line past the limit. */
-  readonly bytes: Buffer;
-  readonly torn: boolean;
+/** Exports, reviews and retirements have chains of their own, so that none takes the chain of a restarting server. */
+export type Writer = 'pep' | 'export';
+
+/** As `listLog`, but a wrong or unmounted directory must not pass for a log in which nothing happened. */
+export function listExistingLog(directory: string): Listing {
+  if (!existsSync(directory)) throw new Error(`There is no access log in ${directory}: the folder does not exist.`);
+  if (!statSync(directory).isDirectory())
+    throw new Error(`There is no access log in ${directory}: it is not a folder.`);
+  const listing = listLog(directory);
+  const servers = listing.chains.filter(({ name }) => !name.startsWith('export-'));
+  if (servers.some(({ files, retired }) => retired || files.some(({ size }) => size > 0))) return listing;
+  throw new Error(`There is no access log in ${directory}: no file there holds a server's records.`);
 }
 
 /** Every chain in a directory and in the folders below it. */
 export function listLog(directory: string): Listing {
   const paths = [...pathsBelow(directory, new Set())];
-  const chains = new Map<string, ListedFile[]>();
-  const strays: string[] = [];
-  let bytes = 0;
-  for (const path of paths.filter((path) => path.endsWith('.jsonl'))) {
-    const name = parseFileName(basename(path));
-    if (!name) {
-      strays.push(path);
-      continue;
-    }
-    const { size } = statSync(path);
-    const files = chains.get(name.chain) ?? [];
-    files.push({ path, first: name.first, size });
-    chains.set(name.chain, files);
-    bytes += size;
+  const names = new Set(paths.flatMap((path) => parseFileName(basename(path))?.chain ?? []));
+  const markers = new Map(paths.map((path) => [parseRetiredName(basename(path)), path]));
+  for (const name of markers.keys()) if (name) names.add(name);
+  const chains = [...names].map((name) => ({ name, files: filesOf(name, paths), retired: markers.get(name) }));
+  return {
+    chains,
+    strays: paths.filter((path) => /\.jsonl(?:\.gz)?$/.test(path) && !parseFileName(basename(path))),
+    bytes: chains.flatMap(({ files }) => files).reduce((sum, { size }) => sum + size, 0),
+  };
+}
+
+/** The files of one chain among `paths`, oldest first. */
+export function filesOf(chain: string, paths: readonly string[]): ListedFile[] {
+  const found = paths.flatMap((path) => {
+    const name = path.includes(chain) ? parseFileName(basename(path)) : undefined;
+    return name?.chain === chain ? [{ path, first: name.first, size: statSync(path).size }] : [];
+  });
+  found.sort((a, b) => a.first - b.first || Number(isGzipped(a.path)) - Number(isGzipped(b.path)));
+  const files: ListedFile[] = [];
+  for (const file of found) {
+    const last = files.at(-1);
+    const isCopy = last?.first === file.first && !last.copy && !isGzipped(last.path) && isGzipped(file.path);
+    if (isCopy) files[files.length - 1] = { ...last, copy: file };
+    else files.push(file);
   }
-  const markers = new Map(paths.map((path) => [basename(path), path]));
-  const listed = [...chains].map(([name, files]) => ({
-    name,
-    files: files.sort((a, b) => a.first - b.first),
-    retired: markers.get(retiredName(name)),
-  }));
-  return { chains: listed, strays, bytes };
+  return files;
 }
 
 function* pathsBelow(directory: string, seen: Set<string>): Generator<string> {
@@ -68,35 +81,5 @@ function* pathsBelow(directory: string, seen: Set<string>): Generator<string> {
     const found = name === 'lost+found' ? undefined : statSync(path);
     if (found?.isDirectory()) yield* pathsBelow(path, seen);
     else if (found?.isFile()) yield path;
-  }
-}
-
-/** The lines of a file, through one buffer that grows no further than the longest line that is allowed. */
-export function* linesOf({ path, size }: ListedFile, onRead?: (bytes: number) => void): Generator<Line> {
-  const descriptor = openSync(path, 'r');
-  try {
-    let buffer = Buffer.allocUnsafe(64 * 1024);
-    let kept = 0;
-    let tooLong = false;
-    for (let position = 0; position < size; ) {
-      const read = readSync(descriptor, buffer, kept, Math.min(buffer.length - kept, size - position), position);
-      if (read === 0) break;
-      position += read;
-      onRead?.(read);
-      const filled = buffer.subarray(0, kept + read);
-      let start = 0;
-      for (let end = filled.indexOf(10, kept); end >= 0; end = filled.indexOf(10, start)) {
-        yield { bytes: filled.subarray(tooLong ? end : start, end), torn: false };
-        tooLong = false;
-        start = end + 1;
-      }
-      kept = filled.copy(buffer, 0, start);
-      if (kept === MAX_LINE_BYTES) [kept, tooLong] = [0, true];
-      else if (kept === buffer.length) buffer = Buffer.concat([buffer], 2 * kept);
-    }
-    const rest = buffer.subarray(0, tooLong ? 0 : kept);
-    if (tooLong || kept > 0) yield { bytes: rest, torn: !tooLong && isTorn(rest) };
-  } finally {
-    closeSync(descriptor);
   }
 }

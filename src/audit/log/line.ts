@@ -25,7 +25,7 @@ const OPENING =
 const OPENING_BYTES = 200;
 const CLOSING = /^,"hash":"[0-9a-f]{64}"\}$/;
 const CLOSING_BYTES = ',"hash":""}'.length + 64;
-const FILE_NAME = /^([a-z0-9-]{1,40})\.(\d{15})\.jsonl$/;
+const FILE_NAME = /^([a-z0-9-]{1,40})\.(\d{15})\.jsonl(?:\.gz)?$/;
 
 // The one-shot function takes half the time, but Node 20.11 lacks it.
 const sha256: (data: string | Buffer) => string = crypto.hash
@@ -77,6 +77,11 @@ export function fileName(chain: string, first: number): string {
   return `${chain}.${String(first).padStart(15, '0')}.jsonl`;
 }
 
+export function isGzipped(path: string): boolean {
+  return path.endsWith('.gz');
+}
+
+/** Takes a gzipped file's name too. */
 export function parseFileName(name: string): { chain: string; first: number } | undefined {
   const [, chain, first] = FILE_NAME.exec(name) ?? [];
   return chain ? { chain, first: Number(first) } : undefined;
@@ -85,4 +90,9 @@ export function parseFileName(name: string): { chain: string; first: number } | 
 /** Holds the last line of the last file that was removed from a chain for its age. */
 export function retiredName(chain: string): string {
   return `${chain}.retired`;
+}
+
+/** The chain that a name from `retiredName` belongs to. */
+export function parseRetiredName(name: string): string | undefined {
+  return /^([a-z0-9-]{1,40})\.retired$/.exec(name)?.[1];
 }

@@ -1,9 +1,12 @@
-import { readFileSync } from 'node:fs';
 import type { AuditEvent, RequestEvent } from '../event.js';
-import { type ListedChain, linesOf, listLog } from './folder.js';
+import { linesOf } from './content.js';
+import type { ListedChain } from './folder.js';
 import { NO_HASH, type Seal, unseal } from './line.js';
+import { lastRetired, RETENTION_YEARS, retentionLimit } from './retention.js';
 
-/** A line whose hash fits its text. `bytes` is valid until the next record is read. */
+export type RequestRecord = RequestEvent & Seal;
+
+/** A line whose hash fits its text. */
 export interface Sealed {
   readonly seal: Seal;
   readonly bytes: Buffer;
@@ -19,11 +22,12 @@ export interface Observer {
   progress?(bytes: number): void;
 }
 
-const RETENTION_YEARS = 5;
-
 /** A chain's records in order. It reads on past damage, from the next line that is a record. */
-export function* recordsOf(chain: ListedChain, observer: Observer): Generator<Sealed> {
-  let head: { seq: number; hash: string } | undefined = retiredHead(chain, observer) ?? { seq: 0, hash: NO_HASH };
+export async function* recordsOf(chain: ListedChain, observer: Observer): AsyncGenerator<Sealed> {
+  const retired = retiredHead(chain, observer);
+  // An interrupted retirement leaves a file that it has already marked. The marked record must then be in the chain.
+  let awaited = retired && retired.seq >= (chain.files[0]?.first ?? Number.POSITIVE_INFINITY) ? retired : undefined;
+  let head: { seq: number; hash: string } | undefined = awaited ? undefined : (retired ?? { seq: 0, hash: NO_HASH });
   let before: Sealed | undefined;
   for (const file of chain.files) {
     const { path } = file;
@@ -33,10 +37,15 @@ export function* recordsOf(chain: ListedChain, observer: Observer): Generator<Se
       head = undefined;
     }
     let line = 0;
-    for (const { bytes, torn } of linesOf(file, observer.progress)) {
+    for await (const { bytes, torn, unreadable } of linesOf(file, observer.progress)) {
       line++;
+      if (unreadable) {
+        observer.damage(`${path}:${line}: ${unreadable}`);
+        head = undefined;
+        continue;
+      }
       if (torn && file === chain.files.at(-1)) {
-        observer.note?.(`${path}:${line}: the last line is being written, or a crash tore it; a start recovers it`);
+        observer.note?.(`${path}:${line}: the last line is being written, or a crash tore it`);
         continue;
       }
       const seal = unseal(bytes);
@@ -52,30 +61,48 @@ export function* recordsOf(chain: ListedChain, observer: Observer): Generator<Se
         const place = before ? `${before.path}:${before.line}` : `${path}:${line}`;
         observer.damage(`${place}: record ${head.seq || 1} or the next was edited and given a new hash`);
       }
+      if (seal.hash === awaited?.hash) awaited = undefined;
       head = seal;
       before = { seal, bytes, path, line };
       yield before;
     }
   }
+  if (awaited) observer.damage(`${chain.retired}:1: this is not a record of chain ${chain.name}`);
+}
+
+/** Merges chains by time, holding one record of each. */
+export async function* inOrder(chains: readonly AsyncGenerator<Sealed>[]): AsyncGenerator<Sealed> {
+  /** The next record of each chain, newest first. */
+  const fronts: { chain: AsyncGenerator<Sealed>; record: Sealed }[] = [];
+  const place = (chain: AsyncGenerator<Sealed>, next: IteratorResult<Sealed>): void => {
+    if (next.done) return;
+    const newer = fronts.findLastIndex(({ record }) => record.seal.time > next.value.seal.time);
+    fronts.splice(newer + 1, 0, { chain, record: next.value });
+  };
+  try {
+    for (const chain of chains) place(chain, await chain.next());
+    for (let oldest = fronts.pop(); oldest; oldest = fronts.pop()) {
+      yield oldest.record;
+      place(oldest.chain, await oldest.chain.next());
+    }
+  } finally {
+    for (const chain of chains) await chain.return(undefined);
+  }
+}
+
+/** A chain may start later than its first record only where a record that is old enough ended the removed part. */
+function retiredHead(chain: ListedChain, observer: Observer): Seal | undefined {
+  const { name, files, retired } = chain;
+  if (!retired || files[0]?.first === 1) return undefined;
+  const seal = lastRetired(chain);
+  if (!seal) observer.damage(`${retired}:1: this is not a record of chain ${name}`);
+  else if (seal.time <= retentionLimit()) observer.note?.(`${retired}: records up to ${seal.time} were retired`);
+  else observer.damage(`${retired}:1: records were retired before they were ${RETENTION_YEARS} years old`);
+  return seal;
 }
 
 function misplaced(expected: number, found: number): string {
   return `record ${expected} should be here, but record ${found} is`;
-}
-
-/** A chain may start later than its first record only where a record that is old enough ended the removed part. */
-function retiredHead({ name, files, retired }: ListedChain, observer: Observer): Seal | undefined {
-  if (!retired || files[0]?.first === 1) return undefined;
-  const seal = unseal(Buffer.from(readFileSync(retired, 'utf8').trim()));
-  const limit = new Date();
-  limit.setUTCFullYear(limit.getUTCFullYear() - RETENTION_YEARS);
-  if (typeof seal === 'string' || seal.chain !== name) {
-    observer.damage(`${retired}:1: this is not a record of chain ${name}`);
-    return undefined;
-  }
-  if (seal.time <= limit.toISOString()) observer.note?.(`${retired}: records up to ${seal.time} were retired`);
-  else observer.damage(`${retired}:1: records were retired before they were ${RETENTION_YEARS} years old`);
-  return seal;
 }
 
 export function eventOf({ seal, bytes, path, line }: Sealed): AuditEvent & Seal {
@@ -89,25 +116,4 @@ export function eventOf({ seal, bytes, path, line }: Sealed): AuditEvent & Seal 
 
 export function isRequest<T extends AuditEvent>(event: T): event is T & RequestEvent {
   return event.event === 'request' || event.event === 'write';
-}
-
-/** A request's record, or its `write` record if no answer was recorded. An edited line is never returned. */
-export async function findRecord(
-  directory: string,
-  requestId: string,
-): Promise<(RequestEvent & { time: string }) | undefined> {
-  const needle = Buffer.from(JSON.stringify(requestId));
-  let write: (RequestEvent & Seal) | undefined;
-  for (const file of listLog(directory).chains.flatMap((chain) => chain.files.toReversed())) {
-    let line = 0;
-    for (const { bytes } of linesOf(file)) {
-      line++;
-      const seal = bytes.includes(needle) && unseal(bytes);
-      const event = typeof seal === 'object' && eventOf({ seal, bytes, path: file.path, line });
-      if (!event || !isRequest(event) || event.request_id !== requestId) continue;
-      if (event.event === 'request') return event;
-      write = event;
-    }
-  }
-  return write;
 }

@@ -1,5 +1,7 @@
 import { open } from 'node:fs/promises';
-import { isTorn, MAX_LINE_BYTES } from './line.js';
+import { linesOf } from './content.js';
+import type { ListedFile } from './folder.js';
+import { isGzipped, isTorn, MAX_LINE_BYTES } from './line.js';
 
 export interface Tail {
   /** The last whole line, without its newline. */
@@ -11,8 +13,9 @@ export interface Tail {
 }
 
 /** Reads the end of a file, so that a start takes no longer as the log grows. */
-export async function readTail(path: string): Promise<Tail> {
-  const handle = await open(path, 'r');
+export async function readTail(file: ListedFile): Promise<Tail> {
+  if (isGzipped(file.path)) return readThrough(file);
+  const handle = await open(file.path, 'r');
   try {
     const { size } = await handle.stat();
     for (let window = 64 * 1024; ; window *= 4) {
@@ -29,4 +32,15 @@ export async function readTail(path: string): Promise<Tail> {
   } finally {
     await handle.close();
   }
+}
+
+/** A gzipped file can only be read from its start. */
+async function readThrough(file: ListedFile): Promise<Tail> {
+  let line: Buffer | undefined;
+  for await (const { bytes, torn, unreadable } of linesOf(file)) {
+    if (unreadable) throw new Error(`${file.path}: ${unreadable}`);
+    if (torn) return { line, torn: bytes, unended: false };
+    line = bytes;
+  }
+  return { line, torn: undefined, unended: false };
 }

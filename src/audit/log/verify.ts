@@ -1,6 +1,7 @@
-import type { Listing } from './folder.js';
+import type { ListedChain, Listing } from './folder.js';
 import { formatHead, type Head } from './line.js';
-import { type Observer, recordsOf, type Sealed } from './read.js';
+import { inOrder, type Observer, recordsOf, type Sealed } from './read.js';
+import { lastRetired } from './retention.js';
 
 export interface Verdict {
   /** The first fault of each chain, and each anchored head that does not hold. Empty for a log that is whole. */
@@ -14,42 +15,65 @@ export interface Verdict {
 interface Options {
   readonly anchors?: readonly Head[];
   readonly progress?: Observer['progress'];
+  /** Gets every record that is whole, oldest first. */
   readonly visit?: (record: Sealed) => void;
 }
 
-export function verifyLog(listing: Listing, { anchors = [], progress, visit }: Options = {}): Verdict {
-  const damage = listing.strays.map((path) => `${path}: this is not the name of a log file`);
-  const notes: string[] = [];
-  const heads: Head[] = [];
-  const unmet = new Set(anchors);
+export async function verifyLog(listing: Listing, { anchors = [], progress, visit }: Options = {}): Promise<Verdict> {
+  const checks = new Map(listing.chains.map((chain) => [chain.name, new ChainCheck(chain, anchors, progress)]));
+  const all = [...checks.values()];
   let records = 0;
-  for (const chain of listing.chains) {
-    let fault: string | undefined;
-    let head: Head | undefined;
-    const observer: Observer = {
-      damage: (text) => {
-        fault ??= text;
-      },
-      note: (text) => notes.push(text),
-      progress,
-    };
-    const expected = new Map<number, Head[]>();
-    for (const anchor of anchors.filter((anchor) => anchor.chain === chain.name)) {
-      expected.set(anchor.seq, [...(expected.get(anchor.seq) ?? []), anchor]);
-    }
-    for (const record of recordsOf(chain, observer)) {
-      head = record.seal;
-      records++;
-      visit?.(record);
-      for (const anchor of expected.get(head.seq) ?? []) {
-        unmet.delete(anchor);
-        if (anchor.hash === head.hash) continue;
-        fault ??= `${record.path}:${record.line}: record ${head.seq} is not the anchored one: the chain was rewritten`;
-      }
-    }
-    if (fault) damage.push(fault);
-    else if (head) heads.push(head);
+  for await (const record of inOrder(all.map((check) => recordsOf(check.chain, check)))) {
+    records++;
+    checks.get(record.seal.chain)?.see(record);
+    visit?.(record);
   }
-  for (const anchor of unmet) damage.push(`${formatHead(anchor)}: this anchored record is no longer in the log`);
-  return { damage, notes, heads, records };
+  const lost = anchors.filter(({ chain, seq }) => checks.get(chain)?.unmet.has(seq) ?? true);
+  return {
+    damage: [
+      ...listing.strays.map((path) => `${path}: this is not the name of a log file`),
+      ...all.flatMap(({ fault }) => fault ?? []),
+      ...lost.map((anchor) => `${formatHead(anchor)}: this anchored record is no longer in the log`),
+    ],
+    notes: all.flatMap(({ notes }) => notes),
+    heads: all.flatMap(({ fault, head }) => (head && !fault ? [head] : [])),
+    records,
+  };
+}
+
+class ChainCheck implements Observer {
+  readonly notes: string[] = [];
+  /** The anchored hashes of the records that were not seen yet, by sequence number. */
+  readonly unmet = new Map<number, string[]>();
+  fault: string | undefined;
+  head: Head | undefined;
+
+  constructor(
+    readonly chain: ListedChain,
+    anchors: readonly Head[],
+    readonly progress: Observer['progress'],
+  ) {
+    // An anchor before the last retired record proves nothing: anyone can claim that a chain was retired past it.
+    const retired = lastRetired(chain);
+    for (const { seq, hash } of anchors.filter((anchor) => anchor.chain === chain.name)) {
+      const isRetired = seq === retired?.seq && hash === retired.hash && chain.files[0]?.first !== 1;
+      if (!isRetired) this.unmet.set(seq, [...(this.unmet.get(seq) ?? []), hash]);
+    }
+  }
+
+  damage(text: string): void {
+    this.fault ??= text;
+  }
+
+  note(text: string): void {
+    this.notes.push(text);
+  }
+
+  see({ seal, path, line }: Sealed): void {
+    this.head = seal;
+    if (this.unmet.get(seal.seq)?.some((hash) => hash !== seal.hash)) {
+      this.damage(`${path}:${line}: record ${seal.seq} is not the anchored one: the chain was rewritten`);
+    }
+    this.unmet.delete(seal.seq);
+  }
 }

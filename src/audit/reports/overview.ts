@@ -1,20 +1,21 @@
-// One patient's accesses, in two passes over the log. The first verifies it, so that an export can say at its top that
-// it is incomplete, and learns what the second needs in order to stream.
+// The accesses of a patient, a user or an organisation, in two passes over the log. The first verifies it, so that an
+// export can say at its top that it is incomplete, and learns what the second needs in order to stream.
 
-import type { Access, RequestEvent } from '../event.js';
-import type { ListedChain, Listing } from '../log/folder.js';
-import type { Seal } from '../log/line.js';
-import { eventOf, isRequest, type Observer, recordsOf, type Sealed } from '../log/read.js';
+import type { Access } from '../event.js';
+import type { Listing } from '../log/folder.js';
+import { eventOf, inOrder, isRequest, type Observer, type RequestRecord, recordsOf, type Sealed } from '../log/read.js';
 import { type Verdict, verifyLog } from '../log/verify.js';
+import { boundsOf, type Period } from '../period.js';
 import { type Row, rowOf } from './row.js';
-import { dutchTime } from './time.js';
 
-export interface Selection {
-  readonly bsn: string;
-  /** Dates in Dutch time, both included. */
-  readonly from?: string | undefined;
-  readonly to?: string | undefined;
-  /** A URA. */
+/** A row must fit all that is given. */
+export interface Selection extends Period {
+  readonly bsn?: string | undefined;
+  /** A `subject_id`. */
+  readonly user?: string | undefined;
+  /** The URA of the organisation that asked. */
+  readonly organization?: string | undefined;
+  /** The URA of the data holder. */
   readonly holder?: string | undefined;
 }
 
@@ -22,40 +23,50 @@ export interface Overview {
   readonly selection: Selection;
   readonly verdict: Verdict;
   /** Oldest first. Can be read once. */
-  readonly rows: Iterable<Row>;
+  readonly rows: AsyncIterable<Row>;
   /** Once the rows are read: the holders whose rows were left out, so that a mistyped URA is noticed. */
   readonly otherHolders: ReadonlySet<string>;
 }
 
-type RequestRecord = RequestEvent & Seal;
-
 const WRITE = Buffer.from('"event":"write"');
 
-export function overviewOf(listing: Listing, selection: Selection, progress?: Observer['progress']): Overview {
+export async function overviewOf(
+  listing: Listing,
+  selection: Selection,
+  progress?: Observer['progress'],
+): Promise<Overview> {
   const finder = new Finder(selection);
-  const verdict = verifyLog(listing, { progress, visit: (record) => finder.learn(record) });
+  const verdict = await verifyLog(listing, { progress, visit: (record) => finder.learn(record) });
   const damage = (text: string): void => {
     if (verdict.damage.length === 0) throw new Error(`The log changed during the export. ${text}`);
   };
-  const chains = listing.chains.map((chain) => finder.requestsIn(chain, { damage, progress }));
-  return { selection, verdict, rows: finder.rowsOf(merged(chains)), otherHolders: finder.otherHolders };
+  const records = inOrder(listing.chains.map((chain) => recordsOf(chain, { damage, progress })));
+  return { selection, verdict, rows: finder.rowsOf(records), otherHolders: finder.otherHolders };
+}
+
+/** Whether an overview is the patient's own. The others are about a caller, and may end up with that caller. */
+export function isForPatient({ user, organization }: Selection): boolean {
+  return user === undefined && organization === undefined;
 }
 
 class Finder {
   readonly otherHolders = new Set<string>();
-  /** Bytes of which a line holds at least one if it concerns the patient. Searching costs far less than parsing. */
+  /** Bytes of which a line holds at least one if it is selected. Searching costs far less than parsing. */
   private readonly needles = new Map<string, Buffer>();
   /** The patient's ids at each FHIR server. A decision that needed no BSN has only an id in its record. */
   private readonly ids = new Set<string>();
   /** The request ids of `write` records without a `request` record. */
   private readonly unanswered = new Set<string>();
+  private readonly bounds: { first: string; last: string };
 
   constructor(private readonly selection: Selection) {
-    this.lookFor(selection.bsn);
+    this.lookFor(selection.bsn ?? selection.user ?? selection.organization ?? '');
+    this.bounds = boundsOf(selection);
   }
 
   learn(sealed: Sealed): void {
-    if (this.unanswered.size === 0 && !this.mayConcern(sealed) && !sealed.bytes.includes(WRITE)) return;
+    const mayLink = this.selection.bsn && this.mayConcern(sealed);
+    if (this.unanswered.size === 0 && !mayLink && !sealed.bytes.includes(WRITE)) return;
     const record = eventOf(sealed);
     if (!isRequest(record)) return;
     if (record.event === 'write') this.unanswered.add(record.request_id);
@@ -65,16 +76,13 @@ class Finder {
     }
   }
 
-  *requestsIn(chain: ListedChain, observer: Observer): Generator<RequestRecord> {
-    for (const sealed of recordsOf(chain, observer)) {
-      const record = this.mayConcern(sealed) && eventOf(sealed);
-      if (record && isRequest(record)) yield record;
-    }
-  }
-
-  *rowsOf(records: Iterable<RequestRecord>): Generator<Row> {
+  async *rowsOf(records: AsyncIterable<Sealed>): AsyncGenerator<Row> {
     const forwarded = new Set<string>();
-    for (const record of records) {
+    const { bsn } = this.selection;
+    const showsRestricted = isForPatient(this.selection);
+    for await (const sealed of records) {
+      const record = this.mayConcern(sealed) && eventOf(sealed);
+      if (!record || !isRequest(record)) continue;
       if (record.event === 'write' && !this.unanswered.has(record.request_id)) {
         forwarded.add(record.request_id);
         continue;
@@ -83,11 +91,12 @@ class Finder {
       const entries = record.entries?.filter((entry) => this.concerns(record, entry)) ?? [];
       if (entries.length === 0 && this.concerns(record, record)) entries.push(record);
       if (entries.length === 0 || !this.isSelected(record)) continue;
-      for (const access of entries) yield rowOf(record, access, this.selection.bsn, wasForwarded);
+      for (const access of entries) yield rowOf(record, access, { bsn, wasForwarded, showsRestricted });
     }
   }
 
   private concerns(record: RequestRecord, access: Access): boolean {
+    if (!this.selection.bsn) return true;
     const { id, bsn } = access.patient ?? {};
     this.link(record, access);
     return bsn ? bsn === this.selection.bsn : id !== undefined && this.ids.has(idKey(record, id));
@@ -105,11 +114,12 @@ class Finder {
     }
   }
 
-  private isSelected({ time, holder }: RequestRecord): boolean {
-    const { from, to, holder: ura } = this.selection;
+  private isSelected({ time, holder, subject }: RequestRecord): boolean {
+    const { user, organization, holder: ura } = this.selection;
+    if (user && subject?.subject_id !== user) return false;
+    if (organization && subject?.subject_organization_id !== organization) return false;
     if (ura && holder && holder.ura !== ura) this.otherHolders.add(holder.ura);
-    const day = from || to ? dutchTime(time).slice(0, 10) : '';
-    return (!ura || holder?.ura === ura) && (!from || day >= from) && (!to || day <= to);
+    return (!ura || holder?.ura === ura) && time >= this.bounds.first && time <= this.bounds.last;
   }
 
   private lookFor(text: string): void {
@@ -125,20 +135,4 @@ class Finder {
 
 function idKey({ holder }: RequestRecord, id: string): string {
   return `${holder?.public_url} ${id}`;
-}
-
-/** Merges by time, holding one record of each chain. */
-function* merged(chains: Generator<RequestRecord>[]): Generator<RequestRecord> {
-  const fronts = new Map<Generator<RequestRecord>, RequestRecord>();
-  const advance = (chain: Generator<RequestRecord>): void => {
-    const next = chain.next();
-    if (next.done) fronts.delete(chain);
-    else fronts.set(chain, next.value);
-  };
-  chains.forEach(advance);
-  while (fronts.size > 0) {
-    const [chain, record] = [...fronts].reduce((oldest, front) => (front[1].time < oldest[1].time ? front : oldest));
-    yield record;
-    advance(chain);
-  }
 }

@@ -4,18 +4,34 @@
 import type { SubjectProperties } from '../../policy/caller.js';
 import type { Access, RequestEvent } from '../event.js';
 import type { Seal } from '../log/line.js';
+import type { RequestRecord } from '../log/read.js';
 
 /** `unknown`: a write was sent to the FHIR server, and no usable answer to it was recorded. */
 export type Outcome = 'done' | 'refused' | 'failed' | 'unknown';
 
+/** The claims that say who asked. */
+export type Subject = Partial<SubjectProperties> & { readonly subject_name?: string | undefined };
+
 export interface Row
-  extends Pick<RequestEvent, 'event' | 'request_id' | 'holder' | 'address' | 'issuer'>,
-    Pick<Access, 'policies' | 'mitz' | 'decision' | 'status' | 'code' | 'released'>,
+  extends Pick<RequestEvent, 'event' | 'request_id' | 'holder' | 'address' | 'issuer' | 'purpose'>,
+    Pick<
+      Access,
+      'policies' | 'mitz' | 'decision' | 'status' | 'code' | 'released' | 'emergency' | 'lifted' | 'restricted'
+    >,
     Pick<Seal, 'time' | 'chain' | 'seq' | 'hash'> {
-  readonly subject: Partial<SubjectProperties>;
+  readonly subject: Subject;
   readonly request: Partial<NonNullable<Access['request']>>;
-  readonly patient: { readonly bsn: string; readonly id: string | undefined };
+  readonly patient: { readonly bsn?: string | undefined; readonly id?: string | undefined };
   readonly outcome: Outcome;
+}
+
+interface RowOptions {
+  /** The patient whom the export is about, if it is about one. */
+  readonly bsn?: string | undefined;
+  /** The request has a `write` record. */
+  readonly wasForwarded?: boolean;
+  /** A caller may not learn what a patient has restricted, so only the patient's own overview says it. */
+  readonly showsRestricted?: boolean;
 }
 
 const WORD = /^[A-Za-z_-]+$/;
@@ -23,18 +39,18 @@ const PATIENT_ID = /(Patient(?:\/|%2F))([A-Za-z0-9.-]+)/gi;
 const PATIENT_BSN = /((?:\/bsn|%2Fbsn|2\.4\.6\.3)(?:\||%7C))(\d+)/gi;
 const WRITES = new Set(['create', 'update', 'patch', 'delete']);
 
-/** `access` is the record itself or one of its entries. `forwarded`: the request has a `write` record. */
-export function rowOf(record: RequestEvent & Seal, access: Access, bsn: string, forwarded: boolean): Row {
-  // A refused transaction releases nothing, whatever was decided about one entry.
-  const final = record.decision && record.decision !== 'allow' ? record : access;
+/** `access` is the record itself or one of its entries. */
+export function rowOf(record: RequestRecord, access: Access, options: RowOptions = {}): Row {
+  const { bsn, wasForwarded, showsRestricted } = options;
+  const final = decisive(record, access);
   const decision = final.decision ?? record.decision;
   const status = final.status ?? record.status;
-  const sent = forwarded && (access === record || isWrite(access));
+  const sent = wasForwarded && (access === record || isWrite(access));
   const unanswered = record.event === 'write' ? decision === 'allow' : sent && decision === 'error';
   const outcome = unanswered ? 'unknown' : outcomeOf(decision, status);
   const allowed = decision === 'allow' || outcome === 'unknown';
-  const patient = { bsn, id: allowed ? access.patient?.id : undefined };
-  const subject: Partial<SubjectProperties> = record.subject ?? {};
+  // In a refused request, the id and the BSN may be those of two people.
+  const patient = bsn ? { bsn, id: allowed ? access.patient?.id : undefined } : { ...access.patient };
   // The record of a whole batch says nothing about one patient beyond its method.
   const detailed = allowed && !(access === record && record.entries);
   return {
@@ -44,16 +60,7 @@ export function rowOf(record: RequestEvent & Seal, access: Access, bsn: string, 
     holder: record.holder,
     address: record.address,
     issuer: record.issuer,
-    subject: {
-      client_id: subject.client_id,
-      subject_id: subject.subject_id,
-      subject_role: subject.subject_role,
-      subject_organization_id: subject.subject_organization_id,
-      subject_organization: subject.subject_organization,
-      subject_facility_type: subject.subject_facility_type,
-      delegation_registered_by: subject.delegation_registered_by,
-      delegation_role_code: subject.delegation_role_code,
-    },
+    subject: subjectOf(record),
     request: requestOf(access, detailed ? patient : undefined),
     patient,
     policies: access.policies?.map((policy) => ({ ...policy, reasons: policy.reasons.filter(isWord) })),
@@ -66,7 +73,37 @@ export function rowOf(record: RequestEvent & Seal, access: Access, bsn: string, 
     chain: record.chain,
     seq: record.seq,
     hash: record.hash,
+    purpose: record.purpose,
+    emergency: access.emergency ?? record.emergency,
+    lifted: detailed ? nonEmpty(access.lifted) : undefined,
+    restricted: showsRestricted && !(access === record && record.entries) ? nonEmpty(access.restricted) : undefined,
   };
+}
+
+/** What holds the outcome of an entry. A refused transaction releases nothing, whatever was decided about one entry. */
+export function decisive(record: RequestEvent, access: Access): Access {
+  return record.decision && record.decision !== 'allow' ? record : access;
+}
+
+export function subjectOf(record: RequestEvent): Subject {
+  const subject: Partial<SubjectProperties> = record.subject ?? {};
+  // Records from before `subject_name` hold the name under the claim that the issuer used.
+  const names = [subject.subject_name, subject.user_name, subject.name, subject.employee_name];
+  return {
+    client_id: subject.client_id,
+    subject_id: subject.subject_id,
+    subject_role: subject.subject_role,
+    subject_organization_id: subject.subject_organization_id,
+    subject_organization: subject.subject_organization,
+    subject_facility_type: subject.subject_facility_type,
+    delegation_registered_by: subject.delegation_registered_by,
+    delegation_role_code: subject.delegation_role_code,
+    subject_name: names.find((name): name is string => typeof name === 'string' && name.trim() !== ''),
+  };
+}
+
+function nonEmpty<T>(list: readonly T[] | undefined): readonly T[] | undefined {
+  return list?.length ? list : undefined;
 }
 
 function outcomeOf(decision: Access['decision'], status = 200): Outcome {

@@ -35,12 +35,12 @@ const PATTERNS = new Map<string | undefined, Pattern>([
 const OUTCOMES: Record<Outcome, string | undefined> = { done: '0', refused: '4', failed: '8', unknown: undefined };
 
 /** One transaction Bundle, with one entry on each line. */
-export function* balp({ rows, verdict }: Overview): Generator<string> {
+export async function* balp({ rows, verdict }: Overview): AsyncGenerator<string> {
   const subsetted = { ...coding(`${HL7}/v3-ObservationValue`, 'SUBSETTED'), display: textsIn('en').incomplete };
   const meta = verdict.damage.length > 0 ? `"meta":${JSON.stringify({ tag: [subsetted] })},` : '';
   yield `{"resourceType":"Bundle",${meta}"type":"transaction"`;
   let count = 0;
-  for (const row of rows) {
+  for await (const row of rows) {
     const entry = { resource: auditEvent(row), request: { method: 'POST', url: 'AuditEvent' } };
     yield `${count++ === 0 ? ',"entry":[' : ','}\n${JSON.stringify(entry)}`;
   }
@@ -52,7 +52,7 @@ function auditEvent(row: Row): object {
   const pattern = PATTERNS.get(interaction) ?? OTHER;
   const main = mainEntity(row, pattern);
   // The profiles are for successes only, and they need both network addresses.
-  const meets = pattern.profile && row.outcome === 'done' && main && row.address && row.holder;
+  const meets = pattern.profile && row.outcome === 'done' && main && row.address && row.holder && patientOf(row);
   return {
     resourceType: 'AuditEvent',
     meta: meets ? { profile: [`${BALP}/StructureDefinition/IHE.BasicAudit.${pattern.profile}`] } : undefined,
@@ -65,13 +65,24 @@ function auditEvent(row: Row): object {
     recorded: row.time,
     outcome: OUTCOMES[row.outcome],
     outcomeDesc: row.outcome === 'unknown' ? textsIn('en').unknown : row.code,
+    purposeOfEvent: purposes(row.purpose, row.emergency && 'BTG'),
     agent: agents(row, pattern),
     source: { observer: { identifier: { value: row.chain }, display: 'fhir-pep' } },
     entity: entities(row, main).filter(Boolean),
   };
 }
 
-function agents({ subject, holder, address }: Row, { action, roles: [client, server] }: Pattern): object[] {
+/** `BTG`, break the glass, marks an emergency that was in effect: the purpose `ETREAT` alone is only a claim. */
+function purposes(...codes: (string | undefined)[]): object[] | undefined {
+  const concepts = codes.flatMap((code) => fhirText(code) ?? []).map((code) => concept(`${HL7}/v3-ActReason`, code));
+  return concepts.length > 0 ? concepts : undefined;
+}
+
+function patientOf({ patient: { bsn, id } }: Row): object | undefined {
+  return bsn ? identified(bsn, `${NL}/bsn`, 'Patient') : identified(id && `Patient/${id}`, undefined, 'Patient');
+}
+
+function agents({ subject, holder, address, purpose }: Row, { action, roles: [client, server] }: Pattern): object[] {
   const ura = (value: string | undefined): object | undefined => identified(value, `${NL}/ura`, 'Organization');
   const role = (code: string): object => ({ coding: [coding(`${NL}/uzi-rolcode`, fhirText(code) ?? '?')] });
   const user = identified(subject.subject_id);
@@ -84,10 +95,12 @@ function agents({ subject, holder, address }: Row, { action, roles: [client, ser
       who: identified(subject.client_id) ?? organization ?? { display: 'unknown' },
       requestor: !user,
       network: address ? { address, type: '2' } : undefined,
+      purposeOfUse: user ? undefined : purposes(purpose),
     },
     {
       type: concept(custodian, server),
       who: ura(holder?.ura),
+      name: fhirText(holder?.name),
       requestor: false,
       network: holder && { address: holder.public_url, type: '5' },
     },
@@ -95,7 +108,9 @@ function agents({ subject, holder, address }: Row, { action, roles: [client, ser
       type: concept(`${HL7}/v3-ParticipationType`, 'RE'.includes(action) ? 'IRCP' : 'INF'),
       role: subject.subject_role?.length ? subject.subject_role.map(role) : undefined,
       who: user,
+      name: fhirText(subject.subject_name),
       requestor: true,
+      purposeOfUse: purposes(purpose),
     },
     responsible && {
       type: concept(`${HL7}/v3-ParticipationType`, 'RESP'),
@@ -130,10 +145,14 @@ function entities(row: Row, main: object | undefined): (object | false | undefin
     ...(row.policies ?? []).map((p) => detail('policy', `${p.name} ${p.hash} ${p.mode}: ${verdictOf(p.allow)}`)),
     ...(row.mitz ?? []).map((m) => detail('mitz', `${m.category} ${m.purpose}: ${verdictOf(m.permit)}`)),
     ...(row.released?.length ? [detail('released', row.released.join(' '))] : []),
+    ...(row.emergency ? [detail('emergency', 'true')] : []),
+    ...(row.lifted ?? []).map(({ resource, by }) => detail('lifted', `${resource} ${by}`)),
+    ...(row.restricted ?? []).map(({ resource, by }) => detail('restricted', `${resource} ${by}`)),
   ];
+  const patient = patientOf(row);
   return [
-    {
-      what: identified(row.patient.bsn, `${NL}/bsn`, 'Patient'),
+    patient && {
+      what: patient,
       type: coding(`${HL7}/audit-entity-type`, '1'),
       role: coding(`${HL7}/object-role`, '1'),
     },

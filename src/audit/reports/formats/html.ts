@@ -1,109 +1,111 @@
-import type { Overview, Selection } from '../overview.js';
-import type { Row } from '../row.js';
-import { dutchTime } from '../time.js';
+import { dutchTime } from '../../period.js';
+import { isForPatient, type Overview } from '../overview.js';
+import type { Row, Subject } from '../row.js';
+import { dataOf } from './kinds-of-data.js';
+import {
+  dayOf,
+  detail,
+  escaped,
+  facts,
+  isolated,
+  PAGE_END,
+  pageStart,
+  periodOf,
+  TABLE_END,
+  tableRow,
+  tableStart,
+  timeCell,
+  warning,
+} from './page.js';
 import {
   actionOf,
   consentOf,
-  dataOf,
   decidersOf,
   type Language,
+  purposeOf,
   responsibleOf,
   rolesOf,
   type Texts,
   textsIn,
 } from './words.js';
 
-const STYLE = `
-@page { size: A4; margin: 16mm; @bottom-right { content: counter(page) " / " counter(pages); font: 9pt sans-serif } }
-body { font: 11pt/1.4 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem; margin: 2rem auto;
-  padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.7em; line-height: 1.2 }
-dl { display: grid; grid-template-columns: auto 1fr; gap: .2em 1.5em; overflow-wrap: normal }
-dt { color: #555 } dd { margin: 0 }
-table { width: 100%; border-collapse: collapse; table-layout: fixed; margin: 1.5em 0 }
-th, td { text-align: left; vertical-align: top; padding: .5em .8em .5em 0; border-bottom: 1px solid #bbb }
-th { border-bottom: 2px solid #1a1a1a } th:first-child { width: 17% }
-tr { break-inside: avoid }
-small { display: block; color: #555; font-size: .85em }
-.refused { color: #a11212 }
-.warning { border: 2px solid #a11212; padding: .7em 1em; font-weight: bold }
-@media print { body { font-size: 9.5pt; margin: 0; padding: 0; max-width: none } }
-@media screen and (max-width: 36rem) {
-  thead { display: none } table, tbody, tr, td { display: block }
-  tr { border-top: 1px solid #bbb; padding: .5em 0 } td { border: 0; padding: .2em 0 }
-}`;
-
-/** A page for the patient. It loads nothing and runs nothing. */
-export function* html({ rows, selection, verdict }: Overview, language: Language): Generator<string> {
+/** A page for the patient, or for the privacy officer if it is about a user or an organisation. */
+export async function* html({ rows, selection, verdict }: Overview, language: Language): AsyncGenerator<string> {
   const texts = textsIn(language);
-  yield `<!doctype html>
-<html lang="${language}">
-<head>
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>${texts.title}</title>
-<style>${STYLE}</style>
-</head>
-<body>
-<main>
-<h1>${texts.title}</h1>
-${verdict.damage.length > 0 ? `<p class="warning" role="alert">${texts.incomplete}</p>` : ''}
-<p>${texts.intro}</p>
-<dl>
-<dt>${texts.bsn}</dt><dd>${escaped(selection.bsn)}</dd>
-<dt>${texts.period}</dt><dd>${periodOf(selection, texts)}</dd>
-${selection.holder ? `<dt>${texts.holder}</dt><dd>${escaped(selection.holder)}</dd>` : ''}
-<dt>${texts.made}</dt><dd>${dayOf(dutchTime(new Date().toISOString()))}</dd>
-</dl>
-`;
-  const headings = [texts.time, texts.who, texts.what, texts.outcome].map((text) => `<th scope="col">${text}</th>`);
-  let count = 0;
-  for (const row of rows) {
-    if (count++ === 0) yield `<table>\n<thead><tr>${headings.join('')}</tr></thead>\n<tbody>\n`;
-    yield tableRow(row, texts, language);
+  const forPatient = isForPatient(selection);
+  yield pageStart(forPatient ? texts.title : texts.callerTitle, language);
+  if (verdict.damage.length > 0) yield warning(texts.incomplete);
+  yield `<p>${forPatient ? texts.intro : texts.callerIntro}</p>\n`;
+  yield facts([
+    [texts.bsn, selection.bsn],
+    [texts.user, selection.user],
+    [texts.ura, selection.organization],
+    [texts.period, periodOf(selection, texts)],
+    [texts.holder, selection.holder],
+    [texts.made, dayOf(dutchTime(new Date().toISOString()))],
+  ]);
+  let [count, emergencies] = [0, 0];
+  for await (const row of rows) {
+    if (count++ === 0) yield accessesStart(texts);
+    if (row.emergency) emergencies++;
+    yield accessRow(row, language, !forPatient);
   }
-  if (count === 0) yield `<p><strong>${texts.none}</strong></p>\n`;
-  else yield `</tbody>\n</table>\n<p>${texts.total} ${count}.</p>\n<p>${texts.terms} ${texts.questions}</p>\n`;
-  yield '</main>\n</body>\n</html>\n';
+  yield count === 0 ? `<p><strong>${texts.none}</strong></p>\n` : `${TABLE_END}<p>${texts.total} ${count}.</p>\n`;
+  if (emergencies > 0) yield `<p><strong>${texts.emergencies} ${emergencies}.</strong> ${texts.emergencyTerms}</p>\n`;
+  if (count > 0 && forPatient) yield `<p>${texts.terms} ${texts.questions}</p>\n`;
+  yield PAGE_END;
 }
 
-function tableRow(row: Row, texts: Texts, language: Language): string {
-  const { subject, outcome } = row;
-  const time = dutchTime(row.time);
+export function accessesStart(texts: Texts): string {
+  return tableStart([texts.time, texts.who, texts.what, texts.outcome]);
+}
+
+export function accessRow(row: Row, language: Language, namesPatient: boolean): string {
+  const texts = textsIn(language);
+  const { outcome, holder } = row;
   const data = dataOf(row, language);
   const policies = decidersOf(row).map(({ name }) => name);
-  const cells = [
-    `<time datetime="${row.time}">${dayOf(time)}<br>${time.slice(11)}</time>`,
-    `<strong><bdi>${escaped(subject.subject_organization ?? (subject.subject_organization_id ? '' : texts.stranger))}` +
-      `</bdi></strong>${detail(texts.ura, subject.subject_organization_id)}` +
-      (subject.subject_id ? detail(texts.user, subject.subject_id) : detail(texts.client, subject.client_id)) +
-      detail(texts.role, rolesOf(row, language)) +
-      detail(texts.responsible, responsibleOf(row)),
+  return tableRow([
+    timeCell(row.time),
+    whoCell(row.subject, language),
     `<strong>${actionOf(row, texts)}</strong>${data && `: ${escaped(data)}`}` +
+      (namesPatient ? patientDetail(row.patient, texts) : '') +
+      detail(texts.purpose, purposeOf(row, language)) +
+      holderDetail(holder, texts) +
       detail(texts.released, row.released?.length.toString()) +
-      detail(texts.holder, row.holder?.ura),
+      detail(texts.restricted, row.restricted?.length.toString()),
     `<strong class="${outcome}">${texts[outcome]}</strong>` +
+      (row.emergency ? `<mark>${texts.emergency}</mark>` : '') +
+      detail(texts.lifted, liftedOf(row, language)) +
       detail(texts.consent, consentOf(row, texts)) +
       detail(texts.policy, policies.join(', ')) +
       detail(texts.reference, row.request_id),
-  ];
-  return `<tr><td>${cells.join('</td>\n<td>')}</td></tr>\n`;
+  ]);
 }
 
-function detail(label: string, value: string | undefined): string {
-  return value ? `<small>${label}: <bdi>${escaped(value)}</bdi></small>` : '';
+/** The person first if the token named one, and else the organisation. */
+export function whoCell(subject: Subject, language: Language): string {
+  const texts = textsIn(language);
+  const { subject_name: name, subject_id: id, subject_organization_id: ura } = subject;
+  const organization = subject.subject_organization ?? (ura ? `URA ${ura}` : texts.stranger);
+  return (
+    `<strong>${isolated(name ?? organization)}</strong>${name ? `<br>${isolated(organization)}` : ''}` +
+    detail(texts.role, rolesOf(subject, language)) +
+    (id ? detail(texts.user, id) : detail(texts.client, subject.client_id)) +
+    detail(texts.responsible, responsibleOf(subject)) +
+    detail(texts.ura, subject.subject_organization && ura)
+  );
 }
 
-function periodOf({ from, to }: Selection, texts: Texts): string {
-  const ends = [from && `${texts.from} ${dayOf(from)}`, to && `${texts.to} ${dayOf(to)}`];
-  return ends.filter(Boolean).join(' ') || texts.always;
+export function patientDetail({ bsn, id }: Row['patient'], texts: Texts): string {
+  return bsn ? detail(texts.patientBsn, bsn) : detail(texts.patientId, id);
 }
 
-function dayOf(date: string): string {
-  return `${date.slice(8, 10)}-${date.slice(5, 7)}-${date.slice(0, 4)}`;
+export function holderDetail(holder: Row['holder'], texts: Texts): string {
+  return holder?.name ? detail(texts.holderName, holder.name) : detail(texts.holder, holder?.ura);
 }
 
-function escaped(text: string): string {
-  return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+export function liftedOf({ lifted = [] }: Pick<Row, 'lifted'>, language: Language): string {
+  const kinds = dataOf({ request: {}, released: lifted.map(({ resource }) => resource) }, language);
+  return lifted.length > 0 ? `${lifted.length} (${kinds})` : '';
 }

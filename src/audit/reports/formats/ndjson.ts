@@ -1,6 +1,6 @@
 import type { Overview } from '../overview.js';
 
-export function* ndjson({ rows, verdict }: Overview): Generator<string> {
+export async function* ndjson({ rows, verdict }: Overview): AsyncGenerator<string> {
   if (verdict.damage.length > 0) yield `${JSON.stringify({ event: 'incomplete', damage: verdict.damage })}\n`;
-  for (const row of rows) yield `${JSON.stringify(row)}\n`;
+  for await (const row of rows) yield `${JSON.stringify(row)}\n`;
 }

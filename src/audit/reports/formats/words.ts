@@ -1,7 +1,7 @@
-import type { Row } from '../row.js';
+import type { Row, Subject } from '../row.js';
 
 export type Language = 'nl' | 'en';
-type Pair = readonly [nl: string, en: string];
+export type Pair = readonly [nl: string, en: string];
 
 const TEXTS = {
   title: ['Wie heeft uw gegevens opgevraagd?', 'Who asked for your records?'],
@@ -10,6 +10,11 @@ const TEXTS = {
       'medewerkers in het eigen dossiersysteem van uw zorgaanbieder staat er niet in. Een geweigerd verzoek staat er alleen in als bekend was dat het over u ging.',
     'This overview shows the requests for your records that came in through electronic exchange. It does not show ' +
       "staff looking at your records in your care provider's own system. A refused request is shown only if it was known to be about you.",
+  ],
+  callerTitle: ['Verzoeken van een medewerker of organisatie', 'Requests by a staff member or organisation'],
+  callerIntro: [
+    'Dit overzicht is voor de privacyfunctionaris. Het noemt patiënten: behandel het vertrouwelijk.',
+    'This overview is for the privacy officer. It names patients: treat it as confidential.',
   ],
   incomplete: [
     'Dit overzicht is mogelijk onvolledig: het logboek is beschadigd.',
@@ -22,6 +27,11 @@ const TEXTS = {
   terms: [
     'Mitz is het landelijke register waarin u uw toestemming vastlegt. Een URA is het nummer van een zorgaanbieder.',
     "Mitz is the national register in which you record your consent. A URA is a care provider's number.",
+  ],
+  emergencies: ['Daarvan met noodtoegang:', 'Of these, with emergency access:'],
+  emergencyTerms: [
+    'Bij noodtoegang heeft een zorgverlener verklaard dat er spoed was, en kon die ook afgeschermde gegevens zien.',
+    'With emergency access, a care provider declared an emergency and could also see data that is restricted.',
   ],
   none: ['Er zijn geen verzoeken gevonden.', 'No requests were found.'],
   total: ['Einde van het overzicht. Aantal verzoeken:', 'End of the overview. Number of requests:'],
@@ -36,6 +46,14 @@ const TEXTS = {
   what: ['Wat', 'What'],
   outcome: ['Uitkomst', 'Outcome'],
   holder: ['Dossier bij (URA)', 'Record held by (URA)'],
+  holderName: ['Dossier bij', 'Record held by'],
+  patientBsn: ['Patiënt (BSN)', 'Patient (BSN)'],
+  patientId: ['Patiënt (FHIR-id)', 'Patient (FHIR id)'],
+  userName: ['Naam medewerker', 'Name of staff member'],
+  purpose: ['Doel', 'Purpose'],
+  emergency: ['Noodtoegang', 'Emergency access'],
+  lifted: ['Afgeschermd, maar getoond wegens spoed', 'Restricted, but shown for the emergency'],
+  restricted: ['Afgeschermd en niet getoond', 'Restricted and not shown'],
   organization: ['Organisatie', 'Organisation'],
   ura: ['Organisatie (URA)', 'Organisation (URA)'],
   stranger: ['Onbekende organisatie', 'Unknown organisation'],
@@ -64,31 +82,14 @@ const TEXTS = {
   other: ['Ander verzoek', 'Other request'],
 } as const satisfies Record<string, Pair>;
 
-/** The Dutch and English for a kind of data, and its resource types. */
-const KINDS: readonly (readonly [...Pair, types: string])[] = [
-  ['persoonsgegevens', 'personal details', 'Patient'],
-  ['contactpersonen', 'contact persons', 'RelatedPerson'],
-  ['zorgverleners', 'care providers', 'Practitioner PractitionerRole Organization Location CareTeam'],
-  ['verzekering', 'insurance', 'Coverage'],
-  ['behandelwensen en toestemmingen', 'treatment wishes and consents', 'Consent'],
-  ['behandeldoelen en zorgplannen', 'goals and care plans', 'Goal CarePlan'],
-  ['metingen en uitslagen', 'measurements and results', 'Observation DiagnosticReport Specimen'],
-  ['klachten en diagnoses', 'complaints and diagnoses', 'Condition EpisodeOfCare'],
-  ['allergieën', 'allergies', 'AllergyIntolerance'],
-  ['waarschuwingen', 'alerts', 'Flag'],
-  ['medicatie', 'medication', 'Medication MedicationRequest MedicationDispense'],
-  ['medicatie', 'medication', 'MedicationStatement MedicationAdministration'],
-  ['vaccinaties', 'vaccinations', 'Immunization ImmunizationRecommendation'],
-  ['behandelingen', 'procedures', 'Procedure ProcedureRequest ServiceRequest'],
-  ['bezoeken en afspraken', 'visits and appointments', 'Encounter Appointment'],
-  ['hulpmiddelen', 'medical devices', 'Device DeviceUseStatement DeviceRequest'],
-  ['voeding', 'nutrition', 'NutritionOrder'],
-  ['vragenlijsten', 'questionnaires', 'QuestionnaireResponse'],
-  ['documenten', 'documents', 'Composition DocumentReference Binary'],
-  ['berichten', 'messages', 'Communication CommunicationRequest'],
-  ['overdracht van zorg', 'transfer of care', 'Task'],
-];
-const DATA = new Map(KINDS.flatMap(([nl, en, types]) => types.split(' ').map((type) => [type, { nl, en }])));
+/** The purposes that the national authentication guide knows. */
+const PURPOSES = new Map([
+  ['TREAT', { nl: 'behandeling', en: 'treatment' }],
+  ['ETREAT', { nl: 'spoedbehandeling', en: 'emergency treatment' }],
+  ['PATRQT', { nl: 'op verzoek van de patiënt', en: "at the patient's request" }],
+  ['HRESCH', { nl: 'wetenschappelijk onderzoek', en: 'research' }],
+  ['HSYSADMIN', { nl: 'systeembeheer', en: 'system administration' }],
+]);
 
 /** By UZI role code, or by the profession that the code starts with. */
 const ROLES = new Map([
@@ -103,10 +104,17 @@ const ROLES = new Map([
 
 export type Texts = Readonly<Record<keyof typeof TEXTS, string>>;
 
-export function textsIn(language: Language): Texts {
-  const column = language === 'nl' ? 0 : 1;
-  return Object.fromEntries(Object.entries(TEXTS).map(([key, pair]) => [key, pair[column]])) as Texts;
+/** Splits a table of Dutch and English texts by language. */
+export function inBothLanguages<Key extends string>(
+  table: Record<Key, Pair>,
+): (language: Language) => Readonly<Record<Key, string>> {
+  const column = (index: number): Record<Key, string> =>
+    Object.fromEntries(Object.entries<Pair>(table).map(([key, pair]) => [key, pair[index]])) as Record<Key, string>;
+  const texts = { nl: column(0), en: column(1) };
+  return (language) => texts[language];
 }
+
+export const textsIn = inBothLanguages(TEXTS);
 
 export function actionOf({ request: { interaction, method }, event }: Row, texts: Texts): string {
   if (interaction === 'create' || interaction === 'update' || interaction === 'delete') return texts[interaction];
@@ -115,15 +123,13 @@ export function actionOf({ request: { interaction, method }, event }: Row, texts
   return reads && event !== 'write' ? texts.view : texts.other;
 }
 
-/** What was asked for and what left, in plain words where we have them. */
-export function dataOf({ request, released = [] }: Row, language: Language): string {
-  const types = new Set([request.type ?? '']);
-  for (const reference of released) types.add(reference.slice(0, reference.indexOf('/')));
-  types.delete('');
-  return [...new Set([...types].map((type) => DATA.get(type)?.[language] ?? type))].join(', ');
+/** Empty for a record from before purposes were recorded. */
+export function purposeOf({ purpose = '' }: Row, language: Language): string {
+  const words = PURPOSES.get(purpose)?.[language];
+  return words ? `${words} (${purpose})` : purpose;
 }
 
-export function rolesOf({ subject }: Row, language: Language): string {
+export function rolesOf(subject: Subject, language: Language): string {
   const named = subject.subject_role?.map((code) => {
     const role = ROLES.get(code) ?? ROLES.get(code.slice(0, 3));
     return role ? `${role[language]} (${code})` : code;
@@ -131,7 +137,7 @@ export function rolesOf({ subject }: Row, language: Language): string {
   return named?.join(', ') ?? '';
 }
 
-export function responsibleOf({ subject: { delegation_registered_by: id, delegation_role_code: role } }: Row): string {
+export function responsibleOf({ delegation_registered_by: id, delegation_role_code: role }: Subject): string {
   return id ? `${id} (${role})` : '';
 }
 
