@@ -39,6 +39,10 @@ export function hapiJar(artifact: string): string {
   return jar ? join(folder, jar) : notInstalled(artifact);
 }
 
+export function keycloakLibraries(): string {
+  return installed('keycloak/lib');
+}
+
 function installed(name: string): string {
   const path = join(toolsFolder, name);
   return existsSync(path) ? path : notInstalled(name);
