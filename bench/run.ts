@@ -9,7 +9,8 @@ import { readDocument } from '../src/fhir/document/read.js';
 import { TYPES } from '../src/fhir/ownership/rules.js';
 import { parseRequest } from '../src/fhir/request/parse.js';
 import { guideInput } from '../src/policy/input.js';
-import { checkAnswer } from '../src/release/release.js';
+import { ReleaseCheck } from '../src/release/may-leave.js';
+import { release } from '../src/release/release.js';
 import { DOCTOR } from '../src/sandbox/issuer.js';
 import { findDirectives } from '../test/support/records.js';
 import { load, percentile } from './load.js';
@@ -188,7 +189,7 @@ const sections = {
   },
 
   async sizes() {
-    const visit = { holder: { types: TYPES.R4, addresses: new Addresses(publicUrl(), `${mocks.url}/fhir`) } };
+    const scope = { holder: { types: TYPES.R4, addresses: new Addresses(publicUrl(), `${mocks.url}/fhir`) } };
     const permit = { request: pzpSearch, patient: { id: 'p0' } };
     const time = async (count, work) => {
       const times = [];
@@ -217,7 +218,11 @@ const sections = {
       const text = bytes.toString();
       const parse = await time(count, () => JSON.parse(text));
       const check = await time(count, () =>
-        checkAnswer(visit, permit, '/Consent', { status: 200, headers: {}, document: readDocument(bytes, 'json') }, {}),
+        release(scope, permit, new ReleaseCheck(scope, permit), '/Consent', {
+          status: 200,
+          headers: {},
+          document: readDocument(bytes, 'json'),
+        }),
       );
       const request = same(search({ scope: 'allow_all', more: `&_count=${count}` }));
       await withSubject({}, async ({ measure }) => {

@@ -32,37 +32,27 @@ async function expressProxy() {
 /** The proxy's own listener and stages, up to and including `last`. */
 async function firstStages(last) {
   const from = (name) => import(`../dist/${name}.js`);
-  const names = [
-    'runtime',
-    'store/open',
-    'http/listener',
-    'http/incoming',
-    'fhir/request/parse',
-    'authorize/authorize',
-    'forward/rebuild',
-    'forward/forward',
-    'release/release',
-  ];
+  const names = ['runtime', 'store/open', 'http/listener', 'http/incoming', 'pipeline/stages', 'fhir/request/params'];
   const pep = Object.assign({}, ...(await Promise.all(names.map(from))));
   const runtime = pep.createRuntime(await pep.loadAll(config), await pep.openStore());
   const [holder] = runtime.holders.all;
   const { limits } = runtime.config;
   const has = (stage) => STAGES.indexOf(stage) <= STAGES.indexOf(last);
-  const answer = async (incoming) => {
+  const answer = async (incoming, client) => {
     let path = incoming.url.slice(holder.basePath.length);
     const caller = has('token') && (await holder.authenticator.authenticate(incoming, ''));
     if (has('parse')) {
-      const request = pep.parseRequest(await pep.readMessage(incoming, path, runtime.config), 'R4', limits);
-      const visit = { holder, caller, limits, tracing: {}, questions: new Map() };
-      const permit = has('decide') ? await pep.authorize(visit, { request }, {}) : { request, params: request.params };
-      const outgoing = pep.rebuild(visit, permit);
-      if (has('check')) return pep.checkAnswer(visit, permit, outgoing.path, await pep.forward(visit, outgoing), {});
-      path = pep.targetOf(outgoing.path, outgoing.params);
+      const scope = { runtime, holder, caller, limits, tracing: {}, mitzAnswers: new Map() };
+      const request = await pep.parse(scope, await pep.readMessage(incoming, path, runtime.config));
+      const plan = has('decide') && (await pep.authorizeAndRebuild(scope, request, {}));
+      if (has('check')) return pep.forwardAndRelease(scope, plan, {}, { client });
+      const upstream = plan ? plan.upstream : request;
+      path = pep.targetOf(upstream.path, upstream.params);
     }
-    return holder.upstream.send({ method: 'GET', path, maxBytes: limits.answer_bytes, repeatable: true });
+    return holder.fhirServer.send({ method: 'GET', path, maxBytes: limits.answer_bytes, repeatable: true, client });
   };
   const handle = async (incoming, response) => {
-    const { status, body } = await answer(incoming);
+    const { status, body } = await answer(incoming, response);
     response.writeHead(status, { 'content-length': body.length }).end(body);
   };
   return pep.createProxyServer({ runtime, handle });

@@ -2,7 +2,7 @@ import { type Config, loadConfig } from './config/load.js';
 import { loadPolicies } from './config/policies.js';
 import { createHolder, Holders } from './holder/holder.js';
 import { PageLinks } from './holder/page-links.js';
-import type { Runtime } from './pipeline/pipeline.js';
+import type { Runtime } from './holder/request-scope.js';
 import type { Policy } from './policy/policy.js';
 import type { Store } from './store/store.js';
 

@@ -66,7 +66,7 @@ export async function startService(file: string): Promise<Service> {
     handler.draining = true;
     server.close();
     const deadline = Date.now() + DRAIN_MS;
-    while (handler.load.requests > 0 && Date.now() < deadline) await sleep(10);
+    while (handler.inFlight.requests > 0 && Date.now() < deadline) await sleep(10);
     await audit.record({ event: 'stop' }).catch(() => undefined);
     await close();
   };

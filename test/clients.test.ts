@@ -35,7 +35,7 @@ async function start(t, limits = {}) {
     await pep.stop();
   });
   const token = await pep.token();
-  const { load } = handler;
+  const { inFlight } = handler;
   return {
     ...pep,
     head: (line, ...headers) => [`${line} HTTP/1.1`, `Authorization: Bearer ${token}`, ...headers, '\r\n'].join('\r\n'),
@@ -54,7 +54,8 @@ async function start(t, limits = {}) {
       return held;
     },
     codes: () => pep.records().map(({ code }) => code),
-    nothingLeft: () => eventually(() => assert.deepEqual([sockets.size, load.requests, bufferedBytes()], [0, 0, 0])),
+    nothingLeft: () =>
+      eventually(() => assert.deepEqual([sockets.size, inFlight.requests, bufferedBytes()], [0, 0, 0])),
   };
 }
 

@@ -216,3 +216,18 @@ test('holders are selected by path, and by host where paths are equal', async (t
     ['Basic eDp5', undefined, undefined],
   );
 });
+
+// http-proxy copies the URL and the headers of the request that it is given, unless holder/fhir-server.ts prevents that.
+test("http-proxy sends the rebuilt request, and nothing of the client's own", async (t) => {
+  const own = await startPep({ holder: { policies: [LOOSEST] } });
+  t.after(own.stop);
+  const headers = { Cookie: 'a=b', 'X-Cascade': 'delete', 'Content-Type': 'application/x-www-form-urlencoded' };
+  assert.equal((await own.send('POST', '/Patient/A/Observation/_search?_format=json', { headers })).status, 200);
+  const [{ url, headers: seen }] = own.fhir.forwarded();
+  assert.equal(url, '/Observation/_search');
+  const known = ['accept', 'connection', 'content-length', 'content-type', 'host', 'prefer', 'x-request-id'];
+  assert.deepEqual(
+    Object.keys(seen).filter((name) => !known.includes(name)),
+    [],
+  );
+});

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { after, beforeEach, test } from 'node:test';
-import { assertRefused, fixturePolicy, HOLDER_URA, LOOSEST, startPep } from './support/pep.js';
+import { assertRefused, entriesOf, fixturePolicy, HOLDER_URA, LOOSEST, startPep } from './support/pep.js';
 import { A, B, findDirectives, RECORDS, searchset, URA } from './support/records.js';
 
 const CALLER_URA = '00000020';
@@ -166,4 +166,20 @@ test("the directory gives the requester's type when the token lacks it", async (
   assert.equal((await ask({})).status, 200);
   assert.ok(Object.values(own.mitz.questions[0]).includes('X3'));
   assertRefused(await ask({ subject_organization_id: '00000021' }), 403, 'claim_missing');
+});
+
+test('a granted resource without a subject leaves in a granted document, as it does by read', async () => {
+  const composition = { resourceType: 'Composition', id: 'handover', subject: { reference: 'Patient/A' } };
+  const [granted, other] = ['granted', 'other'].map((id) => ({ resourceType: 'Condition', id }));
+  for (const resource of [composition, granted, other]) pep.fhir.put(resource);
+  pep.fhir.put(grant({ data: [...naming('Composition/handover').data, ...naming('Condition/granted').data] }));
+  const entry = [composition, granted, other].map((resource) => ({ resource }));
+  pep.fhir.respond = ({ path }) =>
+    path.endsWith('$document') ? { body: { resourceType: 'Bundle', type: 'document', entry } } : undefined;
+  assert.equal((await read('/Condition/granted')).status, 200);
+  assert.deepEqual(entriesOf((await read('/Composition/handover/$document')).body), [
+    'Composition/handover',
+    'Condition/granted',
+    'OperationOutcome',
+  ]);
 });

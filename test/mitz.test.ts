@@ -363,10 +363,10 @@ test('the cache keeps no failure, and no answer past its time', async (t) => {
 
 test('a client that leaves ends its own question, but not one that others share', async (t) => {
   for (const cache_seconds of [0, 600]) {
-    const lease = { ended: false, onEnd: new Set(), reserve() {} };
+    const client = new AbortController();
     const { mitz } = await standIn(t, () => 'Permit', { cache_seconds });
-    const answers = Promise.allSettled([mitz.ask(question, lease), mitz.ask(question)]);
-    for (const cancel of lease.onEnd) cancel();
+    const answers = Promise.allSettled([mitz.ask(question, { signal: client.signal }), mitz.ask(question)]);
+    client.abort();
     assert.deepEqual(
       (await answers).map(({ status }) => status),
       [cache_seconds ? 'fulfilled' : 'rejected', 'fulfilled'],

@@ -1,8 +1,8 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import express, { type ErrorRequestHandler, type Request, type RequestHandler, type Router } from 'express';
 import { isLoopback } from '../config/exposure.js';
+import { toRefusal } from '../failure.js';
 import type { Handler } from '../http/handler.js';
-import { toRefusal } from '../pipeline/record.js';
 import { BadEvaluation, evaluateMany, evaluateOne } from './evaluation.js';
 
 const MAX_BODY = '1mb';

@@ -1,6 +1,6 @@
 import { z } from 'zod';
+import { toRefusal } from '../failure.js';
 import type { Holder } from '../holder/holder.js';
-import { toRefusal } from '../pipeline/record.js';
 import { decide, policiesFor } from '../policy/decide.js';
 import type { GuideInput } from '../policy/input.js';
 import type { Policy, Verdict } from '../policy/policy.js';

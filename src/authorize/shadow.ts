@@ -1,64 +1,73 @@
-import type { Access } from '../audit/event.js';
-import type { Visit } from '../holder/request-scope.js';
+import { PatientConflict } from '../context/patients.js';
+import { toRefusal } from '../failure.js';
+import type { FhirRequest } from '../fhir/request/request.js';
+import type { Owners } from '../holder/owners.js';
+import type { RequestScope } from '../holder/request-scope.js';
 import { log } from '../log.js';
 import { shadowDisagreements } from '../metrics.js';
-import { judgeOf } from '../policy/decide.js';
+import { type Decision, judgeOf } from '../policy/decide.js';
 import type { Policy, Verdict } from '../policy/policy.js';
-import { withAnyPatient } from '../policy/screen.js';
-import { Refusal, type RefusalCode } from '../refusal.js';
-import type { Inquiry } from './context.js';
+import type { Refusal, RefusalCode } from '../refusal.js';
+import type { Admission } from './admit.js';
+import type { PolicyDecision } from './ask-policies.js';
+import type { ContextSources } from './context.js';
+import { findPatient, type Target } from './find-patient.js';
 
 /** The refusals that another set of policies could have avoided. */
 const DENIALS = new Set<RefusalCode>(['not_qualified', 'claim_missing', 'not_allowed']);
 
-/** Compares the policies on trial with the outcome of `enforce`. They cause no question to Mitz, and no refusal. */
-export function withShadows<T>(visit: Visit, inquiry: Inquiry, access: Access, enforce: () => Promise<T>): Promise<T> {
-  const { holder, caller } = visit;
-  const shadows = holder.policies.filter(
-    (policy) => policy.mode === 'shadow' && policy.appliesTo(caller.properties.client_qualifications),
-  );
-  if (shadows.length === 0) return enforce();
-  const compare = async (allowed: boolean): Promise<void> => {
-    for (const policy of shadows) {
-      const { name, hash, mode } = policy;
-      const { allow, reasons } = await verdictOf(policy, inquiry, access, allowed).catch(failed);
-      access.policies = [...(access.policies ?? []), { name, hash, mode, allow, reasons }];
-      if (allow === allowed) continue;
-      shadowDisagreements.inc({ holder: holder.config.ura, policy: name });
-      log.info(
-        {
-          request_id: visit.tracing['x-request-id'],
-          holder: holder.config.ura,
-          policy: name,
-          enforced: allowed,
-          shadow: allow,
-        },
-        'a shadow policy disagrees',
-      );
-    }
-  };
-  return enforce().then(
-    (result) => compare(true).then(() => result),
-    async (error: unknown) => {
-      if (error instanceof Refusal && DENIALS.has(error.code)) await compare(false);
-      throw error;
-    },
-  );
+/** What the enforced policies came to. */
+interface Enforced {
+  readonly admission?: Admission;
+  readonly target?: Target;
+  readonly decision?: PolicyDecision;
+  readonly refusal?: Refusal;
 }
 
-async function verdictOf(policy: Policy, inquiry: Inquiry, { mitz }: Access, allowed: boolean): Promise<Verdict> {
-  const { target, request, early } = inquiry;
-  const judge = judgeOf(request, target ? await inquiry.factsFor([policy], target) : withAnyPatient(early));
-  const answer = mitz?.find(
-    ({ category, purpose }) => category === policy.mitz.category && purpose === policy.mitz.purpose,
-  );
-  if (answer) return judge(policy, answer.permit);
-  if (target && !(target.patient?.known && target.patient.bsn)) return judge(policy, false);
-  if (judge(policy, true).allow === judge(policy, false).allow) return judge(policy, true);
-  // It hangs on a question that was not asked, so it might have disagreed.
-  return { allow: !allowed, reasons: ['depends_on_mitz'] };
+/** Compares the policies on trial with the enforced outcome. They cause no question to Mitz, and no refusal. */
+export async function askShadows(
+  scope: RequestScope,
+  request: FhirRequest,
+  enforced: Enforced,
+  sources: ContextSources,
+  owners: Owners,
+): Promise<Decision['verdicts']> {
+  const { holder, caller } = scope;
+  const { admission, decision, refusal } = enforced;
+  if (!admission || (refusal && !DENIALS.has(refusal.code))) return [];
+  const allowed = !refusal;
+  let target: Target | Promise<Target> | undefined = enforced.target;
+
+  const verdictOf = async (policy: Policy): Promise<Verdict> => {
+    // The request may have been refused before its patient was looked up. A shadow policy still gets the true input.
+    target ??= findPatient(scope, request, admission.named, owners);
+    const { patient } = await target;
+    const judge = judgeOf(request, await sources.gather([policy], await target));
+    const { category, purpose } = policy.mitz;
+    const answer = decision?.mitz.find((asked) => asked.category === category && asked.purpose === purpose);
+    if (answer) return judge(policy, answer.permit);
+    if (!patient?.known || !patient.bsn) return judge(policy, false);
+    if (judge(policy, true).allow === judge(policy, false).allow) return judge(policy, true);
+    // It hangs on a question that was not asked, so it might have disagreed.
+    return { allow: !allowed, reasons: ['depends_on_mitz'] };
+  };
+
+  const verdicts: [Policy, Verdict][] = [];
+  for (const policy of holder.policies) {
+    if (policy.mode !== 'shadow' || !policy.appliesTo(caller.properties.client_qualifications)) continue;
+    const verdict = await verdictOf(policy).catch(failed);
+    verdicts.push([policy, verdict]);
+    if (verdict.allow === allowed) continue;
+    const labels = { holder: holder.config.ura, policy: policy.name };
+    shadowDisagreements.inc(labels);
+    log.info(
+      { request_id: scope.tracing['x-request-id'], ...labels, enforced: allowed, shadow: verdict.allow },
+      'a shadow policy disagrees',
+    );
+  }
+  return verdicts;
 }
 
 function failed(error: unknown): Verdict {
-  return { allow: false, reasons: [error instanceof Refusal ? error.code : 'internal_error'] };
+  return { allow: false, reasons: [error instanceof PatientConflict ? 'not_allowed' : toRefusal(error).code] };
 }

@@ -33,10 +33,10 @@ async function tryDependencies(loaded: Loaded): Promise<number> {
     });
   };
   if (loaded.process.redis) await run('process', [redisProbe(store)]);
-  for (const { config, upstream, authenticator, mitz, directory } of createRuntime(loaded, store).holders.all) {
+  for (const { config, fhirServer, authenticator, mitz, directory } of createRuntime(loaded, store).holders.all) {
     const directoryProbe = directory ? [metadataProbe(directory.endpoint)] : [];
     await run(config.ura, [
-      metadataProbe(upstream, config.fhir.version),
+      metadataProbe(fhirServer, config.fhir.version),
       ...authenticator.probes(),
       ...(mitz?.probes() ?? []),
       ...directoryProbe,

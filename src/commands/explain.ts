@@ -6,12 +6,12 @@ import { decodeText } from '../config/files.js';
 import { FORM, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
 import type { Message } from '../fhir/request/parse.js';
 import type { Holder } from '../holder/holder.js';
-import type { Runtime } from '../pipeline/pipeline.js';
+import type { Runtime } from '../holder/request-scope.js';
 import type { SubjectProperties } from '../policy/caller.js';
 import { messageOf } from '../refusal.js';
 import { createRuntime, loadAll } from '../runtime.js';
 import { openStore } from '../store/open.js';
-import { type Rehearsal, rehearse, type Scene } from './rehearse.js';
+import { type DryRun, dryRun, type Scenario } from './dry-run.js';
 
 interface Options {
   readonly config: string;
@@ -39,7 +39,7 @@ export async function explain(method: string | undefined, url: string | undefine
     target,
     options.body === undefined ? undefined : readFileSync(options.body),
   );
-  return report(await rehearse(runtime, { holder, caller, message, mitzPermits: options.mitz !== 'deny' }), options);
+  return report(await dryRun(runtime, { holder, caller, message, mitzPermits: options.mitz !== 'deny' }), options);
 }
 
 /** Shows what was decided then, and what today's policies make of the facts that were recorded. */
@@ -54,7 +54,7 @@ async function explainRecord(runtime: Runtime, requestId: string, options: Optio
   const { request } = recorded;
   const hadBody = request && /^(?:create|update|patch|batch|transaction)$/.test(request.interaction ?? '');
   if (holder && record.subject && request?.interaction && (!hadBody || options.body)) {
-    const scene: Scene = {
+    const scenario: Scenario = {
       holder,
       caller: {
         issuer: record.issuer ?? '',
@@ -71,7 +71,7 @@ async function explainRecord(runtime: Runtime, requestId: string, options: Optio
       recorded,
     };
     if (!options.json) console.log("With today's configuration:");
-    report(await rehearse(runtime, scene), options);
+    report(await dryRun(runtime, scenario), options);
   } else {
     const why = hadBody
       ? 'The log holds no bodies: give --body FILE to see the input.'
@@ -82,7 +82,7 @@ async function explainRecord(runtime: Runtime, requestId: string, options: Optio
   return { allow: 0, deny: 1, error: 2 }[recorded.decision ?? 'error'];
 }
 
-function report({ access, input, notes, remedies }: Rehearsal, { json }: Options): number {
+function report({ access, input, notes, remedies }: DryRun, { json }: Options): number {
   const printed = JSON.stringify(input, undefined, 2);
   for (const note of notes) console.error(`Note: ${note}`);
   if (json) console.log(printed);

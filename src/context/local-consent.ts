@@ -16,7 +16,7 @@ interface Server {
 
 /** The holder's own Consents, as they bear on one request. Nothing is kept between requests. */
 export class LocalConsent {
-  private naming: Promise<Element[]> | undefined;
+  private readonly naming = new Map<string, Promise<Element[]>>();
   private ofPatient: Promise<Element[]> | undefined;
 
   constructor(
@@ -25,15 +25,16 @@ export class LocalConsent {
   ) {}
 
   /** The scopes of the grants that name the resource. Given its patient, less those that a deny on the record overrides. */
-  async grants(patient?: Patient): Promise<string[]> {
-    const { resource } = this.question;
+  async grants(patient?: Patient, resource = this.question.resource): Promise<string[]> {
     if (!resource) return [];
-    this.naming ??= this.server.lookup.search('Consent', { data: resource, status: 'active' });
-    const naming = await this.naming;
-    const answers = answersByScope(
-      naming.length > 0 ? [...naming, ...(await this.consentsOf(patient))] : [],
-      this.question,
-    );
+    const search =
+      this.naming.get(resource) ?? this.server.lookup.search('Consent', { data: resource, status: 'active' });
+    this.naming.set(resource, search);
+    const naming = await search;
+    const answers = answersByScope(naming.length > 0 ? [...naming, ...(await this.consentsOf(patient))] : [], {
+      ...this.question,
+      resource,
+    });
     return Object.keys(answers).filter((scope) => answers[scope] === 'permit');
   }
 

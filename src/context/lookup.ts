@@ -6,7 +6,7 @@ import { readDocument } from '../fhir/document/read.js';
 import { MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
 import { learnBase, nextPage } from '../fhir/search-result.js';
 import type { Call, Endpoint } from '../net/endpoint.js';
-import { Lease } from '../net/memory-budget.js';
+import { MemoryBudget } from '../net/memory-budget.js';
 import { messageOf, Refusal } from '../refusal.js';
 
 const MAX_BYTES = 32 * 1024 * 1024;
@@ -49,8 +49,8 @@ export class Lookup {
 
   /** Undefined when it is absent or deleted. */
   read(resourceType: string, id: string): Promise<Element | undefined> {
-    return this.withBudget(async (lease) => {
-      const root = await this.send(await callFor(client.read({ resourceType, id })), lease);
+    return this.withBudget(async (memory) => {
+      const root = await this.send(await callFor(client.read({ resourceType, id })), memory);
       if (root && (root.resourceType !== resourceType || valueAt(root, 'id') !== id))
         throw new Error('a read gave another resource');
       return root;
@@ -63,11 +63,11 @@ export class Lookup {
     searchParams: Record<string, string | string[]>,
     { post = false }: { readonly post?: boolean } = {},
   ): Promise<Element[]> {
-    return this.withBudget(async (lease) => {
+    return this.withBudget(async (memory) => {
       const found: Element[] = [];
       let call = await callFor(client.search({ resourceType, searchParams, options: { postSearch: post } }));
       for (let count = 1; count <= MAX_PAGES; count++) {
-        const page = await this.send(call, lease);
+        const page = await this.send(call, memory);
         if (page?.resourceType !== 'Bundle') throw new Error(`a search on ${resourceType} gave no Bundle`);
         learnBase(page, `/${resourceType}${post ? '/_search' : ''}`, this.addresses);
         found.push(...page.resources().filter((resource) => resource.resourceType === resourceType));
@@ -80,21 +80,21 @@ export class Lookup {
   }
 
   /** Several requests may wait for one look-up, so it has a budget of its own. */
-  private async withBudget<T>(lookUp: (lease: Lease) => Promise<T>): Promise<T> {
-    const lease = new Lease(this.limits.buffered_bytes);
+  private async withBudget<T>(lookUp: (memory: MemoryBudget) => Promise<T>): Promise<T> {
+    const memory = new MemoryBudget(this.limits.buffered_bytes);
     try {
-      return await lookUp(lease);
+      return await lookUp(memory);
     } catch (error) {
       if (error instanceof Refusal) throw error;
       throw new Refusal('lookup_unavailable', { reason: `${this.endpoint.name}: ${messageOf(error)}` });
     } finally {
-      lease.free();
+      memory.free();
     }
   }
 
-  private async send(call: Unsent['call'], lease: Lease): Promise<Element | undefined> {
+  private async send(call: Unsent['call'], memory: MemoryBudget): Promise<Element | undefined> {
     const maxBytes = Math.min(MAX_BYTES, this.limits.answer_bytes);
-    const { status, headers, body } = await this.endpoint.send({ ...call, maxBytes, repeatable: true, lease });
+    const { status, headers, body } = await this.endpoint.send({ ...call, maxBytes, repeatable: true, memory });
     if (status === 404 || status === 410) return undefined;
     const { format } = readContentType(headers['content-type']);
     if (status !== 200 || !format) throw new Error(`status ${status} with${format ? '' : 'out'} a FHIR body`);

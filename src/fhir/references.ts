@@ -1,4 +1,4 @@
-import type { Element } from './document/document.js';
+import { type Element, valueAt } from './document/document.js';
 
 const ID = '(?!\\.+(?:/|$))[A-Za-z0-9.-]{1,64}';
 const RELATIVE = new RegExp(`^[A-Z][A-Za-z]+/${ID}(?:/_history/${ID})?$`);
@@ -23,6 +23,11 @@ export function referencesIn(element: Element, found: string[] = []): string[] {
     else if (child.name === 'reference') found.push(lastTwoSegments(value));
   }
   return found;
+}
+
+/** `Type/id`. */
+export function keyOf(resource: Element): string {
+  return `${resource.resourceType}/${valueAt(resource, 'id') ?? ''}`;
 }
 
 export function lastTwoSegments(url: string): string {

@@ -1,12 +1,12 @@
 import { type Element, Unreadable, valueAt } from '../fhir/document/document.js';
 import { newestPerCode } from '../fhir/lastn.js';
-import { belongsTo } from '../fhir/ownership/patient.js';
 import { isSearchParam, malformed, paramValue } from '../fhir/request/params.js';
 import { learnBase, nextPage } from '../fhir/search-result.js';
 import { Owners } from '../holder/owners.js';
-import type { Permit, Visit } from '../holder/request-scope.js';
+import type { RequestScope } from '../holder/request-scope.js';
+import { callServer, type UpstreamRequest } from '../holder/upstream.js';
 import { Refusal } from '../refusal.js';
-import { forward, type Outgoing } from './forward.js';
+import type { ReleaseCheck } from '../release/may-leave.js';
 
 const MAX_OBSERVATIONS = 10_000;
 const MAX_PAGES = 500;
@@ -18,13 +18,23 @@ const IDS_IN_URL = 20;
  * Without Elasticsearch, HAPI answers `$lastn` with every patient's Observations. So we pick the newest from a plain
  * search, and then search for just those, which leaves includes, formats and paging to the server.
  */
-export async function lastnAsSearch(visit: Visit, permit: Permit, operation: Outgoing): Promise<Outgoing> {
+export async function lastnAsSearch(
+  scope: RequestScope,
+  check: ReleaseCheck,
+  operation: UpstreamRequest,
+): Promise<UpstreamRequest> {
   const max = paramValue(operation.params, 'max') ?? '1';
   if (!/^[1-9]\d{0,5}$/.test(max)) throw malformed('max must be a positive whole number.');
   const params = operation.params.filter(({ name }) => name !== 'max');
   const filters = [...params.filter(isSearchParam), { name: '_count', value: '500' }];
-  const search: Outgoing = { ...operation, method: 'GET', path: '/Observation', params: filters, format: 'json' };
-  const observations = await allMatches(visit, permit, search);
+  const search: UpstreamRequest = {
+    ...operation,
+    method: 'GET',
+    path: '/Observation',
+    params: filters,
+    format: 'json',
+  };
+  const observations = await allMatches(scope, check, search);
   // The server's own refusal, or its empty result, is the answer.
   if (!observations?.length) return { ...search, params, format: operation.format };
   const ids = newestPerCode(observations, Number(max));
@@ -42,25 +52,29 @@ export async function lastnAsSearch(visit: Visit, permit: Permit, operation: Out
   };
 }
 
-async function allMatches(visit: Visit, { patient }: Permit, search: Outgoing): Promise<Element[] | undefined> {
-  const { addresses } = visit.holder;
+async function allMatches(
+  scope: RequestScope,
+  check: ReleaseCheck,
+  search: UpstreamRequest,
+): Promise<Element[] | undefined> {
+  const { addresses } = scope.holder;
   const found = new Map<string | undefined, Element>();
-  let outgoing = search;
+  let upstream = search;
   for (let pages = 0; pages < MAX_PAGES && found.size <= MAX_OBSERVATIONS; pages++) {
-    const { status, document } = await forward(visit, outgoing);
+    const { status, document } = await callServer(scope, upstream);
     if (status >= 400 && pages === 0) return undefined;
     if (document?.root.resourceType !== 'Bundle') throw new Unreadable('a search gave no Bundle');
     learnBase(document.root, search.path, addresses);
-    const owners = new Owners(visit, document.root);
+    const owners = new Owners(scope, document.root);
     for (const resource of document.root.resources().filter(({ resourceType }) => resourceType === 'Observation')) {
-      if (!belongsTo(await owners.of(resource), patient)) {
+      if ((await check.mayLeave(resource, { owners })) !== 'leaves') {
         throw new Refusal('answer_withheld', { reason: "a match is not known to be this patient's" });
       }
       found.set(valueAt(resource, 'id'), resource);
     }
     const next = nextPage(document.root, addresses);
     if (next === undefined && found.size <= MAX_OBSERVATIONS) return [...found.values()];
-    outgoing = { ...search, path: next ?? '', params: [] };
+    upstream = { ...search, path: next ?? '', params: [] };
   }
   throw tooMany(`$lastn looks at no more than ${MAX_OBSERVATIONS} Observations. Add a date filter.`);
 }

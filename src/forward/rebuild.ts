@@ -1,26 +1,41 @@
-import { type Format, valueAt } from '../fhir/document/document.js';
+import type { Permit } from '../authorize/permit.js';
+import type { Format } from '../fhir/document/document.js';
 import { answerFormat, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
 import { isKnownOperation } from '../fhir/request/params.js';
-import { changesInstance, type FhirRequest, header, isRead, type Param } from '../fhir/request/request.js';
-import { keepingOwners } from '../fhir/request/subset.js';
+import { changesInstance, type FhirRequest, header, isRead } from '../fhir/request/request.js';
+import { keepingOwners, readParams } from '../fhir/request/subset.js';
 import { isWrite } from '../fhir/request/write-rules.js';
-import type { Fetched, Permit, Visit } from '../holder/request-scope.js';
+import type { RequestScope } from '../holder/request-scope.js';
+import { matchesVersion, type UpstreamRequest, type UpstreamResponse, versionOf } from '../holder/upstream.js';
 import { Refusal } from '../refusal.js';
-import type { Outgoing } from './forward.js';
+import type { ReleaseCheck } from '../release/may-leave.js';
+import { lastnAsSearch } from './lastn.js';
 
 /** The request for the FHIR server. Of the client's headers only Prefer and Cache-Control have a say, in known forms. */
-export function rebuild(visit: Visit, permit: Permit): Outgoing {
-  const { request, page, patient } = permit;
-  const { type, interaction, operation } = request;
+export function rebuild(
+  scope: RequestScope,
+  permit: Permit,
+  check: ReleaseCheck,
+): UpstreamRequest | Promise<UpstreamRequest> {
+  const { type, operation, page } = permit.request;
+  const upstream = fromModel(scope, permit);
+  const isOurs = type === 'Observation' && operation === 'lastn' && !scope.holder.config.fhir.native_lastn;
+  return isOurs && !page ? lastnAsSearch(scope, check, upstream) : upstream;
+}
+
+function fromModel(scope: RequestScope, permit: Permit): UpstreamRequest {
+  const { request, patient } = permit;
+  const { type, interaction, operation, page } = request;
   const format = answerFormat(request);
   if (page) return { method: 'GET', path: page.upstreamTarget, params: [], format };
   if (interaction === 'capabilities') return { method: 'GET', path: request.path, params: permit.params, format };
-  if (isRead(request)) return rebuildRead(visit, request, format);
-  if (isWrite(request) && interaction !== 'operation') return rebuildWrite(visit, permit, format);
+  if (isRead(request))
+    return { method: 'GET', path: request.path, params: readParams(request, scope.holder.types), format };
+  if (isWrite(request) && interaction !== 'operation') return rebuildWrite(scope, permit, format);
   const params = keepingOwners(
     request,
     permit.params.filter(({ name }) => name !== '_format'),
-    visit.holder.types,
+    scope.holder.types,
   );
   const headers: Record<string, string> = {};
   if (/\bno-cache\b/.test(header(request, 'cache-control') ?? '')) headers['cache-control'] = 'no-cache';
@@ -45,20 +60,7 @@ export function rebuild(visit: Visit, permit: Permit): Outgoing {
   };
 }
 
-/** Never conditional: a 304 would have no body to judge. */
-export function rebuildRead({ holder }: Visit, request: FhirRequest, format: Format): Outgoing {
-  const shapes = (param: Param): boolean =>
-    /^_(?:elements|summary|pretty)$/.test(param.name) && param.value !== 'count';
-  const params = request.params.filter(shapes);
-  return {
-    method: 'GET',
-    path: request.path,
-    params: keepingOwners({ ...request, params }, params, holder.types),
-    format,
-  };
-}
-
-function rebuildWrite({ holder }: Visit, { request, stored }: Permit, format: Format): Outgoing {
+function rebuildWrite({ holder }: RequestScope, { request, stored }: Permit, format: Format): UpstreamRequest {
   const { method, path, interaction, document } = request;
   const headers: Record<string, string> = changesInstance(request) && stored ? pinTo(stored, request) : {};
   const prefer = /\breturn=(?:minimal|representation|OperationOutcome)\b/.exec(header(request, 'prefer') ?? '');
@@ -74,7 +76,7 @@ function rebuildWrite({ holder }: Visit, { request, stored }: Permit, format: Fo
 }
 
 /** Makes the write fail if the resource has changed since it was judged. */
-function pinTo(stored: Fetched, request: FhirRequest): Record<string, string> {
+function pinTo(stored: UpstreamResponse, request: FhirRequest): Record<string, string> {
   const expected = header(request, 'if-match');
   const version = versionOf(stored);
   const exists = stored.status === 200;
@@ -84,18 +86,4 @@ function pinTo(stored: Fetched, request: FhirRequest): Record<string, string> {
     throw new Refusal('version_conflict');
   }
   return exists ? { 'if-match': `W/"${version}"` } : { 'if-none-match': '*' };
-}
-
-export function versionOf({ status, headers, document }: Fetched): string | undefined {
-  if (status !== 200) return undefined;
-  const version = (document && valueAt(document.root, 'meta.versionId')) ?? /"(.*)"/.exec(String(headers.etag))?.[1];
-  return version && /^[\x21\x23-\x7e]+$/.test(version) ? version : undefined;
-}
-
-/** Whether a list of entity tags names this version. */
-export function matchesVersion(tags: string, version: string | undefined): boolean {
-  return (
-    version !== undefined &&
-    tags.split(',').some((tag) => ['*', version].includes(tag.trim().replace(/^(?:W\/)?"(.*)"$/, '$1')))
-  );
 }

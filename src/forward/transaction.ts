@@ -4,31 +4,31 @@ import { readDocument } from '../fhir/document/read.js';
 import { type Members, Verbatim, writeResource } from '../fhir/document/serialize.js';
 import { isUrn } from '../fhir/request/bundle-entry.js';
 import { JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
+import { targetOf } from '../fhir/request/params.js';
 import type { FhirVersion } from '../fhir/request/request.js';
-import type { Answer, Fetched, Visit } from '../holder/request-scope.js';
-import { outcomeAnswer } from '../release/release.js';
-import { forward, isFormSearch, type Outgoing, targetOf } from './forward.js';
+import type { RequestScope } from '../holder/request-scope.js';
+import { callServer, isFormSearch, type UpstreamRequest, type UpstreamResponse } from '../holder/upstream.js';
 
 interface Step {
   readonly entry: Element;
-  readonly outgoing: Outgoing;
+  readonly upstream: UpstreamRequest;
 }
 
-/** Sends the rebuilt entries as one transaction. Gives the reply to each, or the server's refusal of the whole. */
+/** Sends the rebuilt entries as one transaction. Gives the response to each, or the server's refusal of the whole. */
 export async function transact(
-  visit: Visit,
+  scope: RequestScope,
   steps: readonly Step[],
   sentAs: Format,
   format: Format,
-): Promise<Fetched[] | Answer> {
-  const { version } = visit.holder.config.fhir;
+): Promise<UpstreamResponse[] | UpstreamResponse> {
+  const { version } = scope.holder.config.fhir;
   const bundle = {
     resourceType: 'Bundle',
     type: 'transaction',
     entry: steps.map((step) => requestEntry(step, version)),
   };
-  const prefer = steps.find(({ outgoing }) => outgoing.isWrite)?.outgoing.headers?.prefer;
-  const { status, document } = await forward(visit, {
+  const prefer = steps.find(({ upstream }) => upstream.isWrite)?.upstream.headers?.prefer;
+  const response = await callServer(scope, {
     method: 'POST',
     path: '',
     params: [],
@@ -37,16 +37,17 @@ export async function transact(
     body: Buffer.from(writeResource(bundle, sentAs)),
     isWrite: true,
   });
-  if (status >= 400) return outcomeAnswer(status, document);
+  const { status, document } = response;
+  if (status >= 400) return response;
   const entries = document?.root.resourceType === 'Bundle' ? document.root.children('entry') : [];
   if (!document || entries.length !== steps.length)
     throw new Unreadable('the answer does not have one entry for each of the transaction');
-  return entries.map((entry) => replyIn(entry, document.format));
+  return entries.map((entry) => responseIn(entry, document.format));
 }
 
-function requestEntry({ entry, outgoing }: Step, version: FhirVersion): Members {
-  const { body, headers = {} } = outgoing;
-  const isSearch = isFormSearch(outgoing);
+function requestEntry({ entry, upstream }: Step, version: FhirVersion): Members {
+  const { body, headers = {} } = upstream;
+  const isSearch = isFormSearch(upstream);
   const fullUrl = valueAt(entry, 'fullUrl');
   const asBinary = (): Members => ({
     resourceType: 'Binary',
@@ -57,15 +58,15 @@ function requestEntry({ entry, outgoing }: Step, version: FhirVersion): Members 
     fullUrl: isUrn(fullUrl) ? fullUrl : undefined,
     resource: headers['content-type'] === JSON_PATCH ? asBinary() : body && new Verbatim(body.toString()),
     request: {
-      method: isSearch ? 'GET' : outgoing.method,
-      url: targetOf(outgoing.path.replace(/^\/|\/_search$/g, ''), outgoing.params),
+      method: isSearch ? 'GET' : upstream.method,
+      url: targetOf(upstream.path.replace(/^\/|\/_search$/g, ''), upstream.params),
       ifNoneMatch: headers['if-none-match'],
       ifMatch: headers['if-match'],
     },
   };
 }
 
-function replyIn(entry: Element, format: Format): Fetched {
+function responseIn(entry: Element, format: Format): UpstreamResponse {
   const status = Number(/^[24]\d\d/.exec(valueAt(entry, 'response.status') ?? '')?.[0]);
   if (!status) throw new Unreadable('an entry has no usable status');
   const [resource] = [...entry.children('resource'), ...select(entry, 'response.outcome')];

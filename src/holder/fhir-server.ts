@@ -1,5 +1,6 @@
-import type { ClientRequest, IncomingMessage, ServerResponse } from 'node:http';
+import type { ClientRequest, IncomingMessage } from 'node:http';
 import { createRequire } from 'node:module';
+import { PassThrough } from 'node:stream';
 import util from 'node:util';
 import type HttpProxy from 'http-proxy';
 import { type Call, Endpoint, type EndpointSettings } from '../net/endpoint.js';
@@ -19,33 +20,39 @@ function loadHttpProxy(): typeof HttpProxy {
 const httpProxy = loadHttpProxy();
 const ignore = (): void => undefined;
 
-/**
- * The holder's FHIR server. http-proxy is handed the request that we rebuilt, never the client's own, and writes
- * to no response: so it cannot copy a header or release a byte that was not judged.
- */
-export class Upstream extends Endpoint {
+/** The holder's FHIR server. A client's request is forwarded by http-proxy; our own calls need no proxy. */
+export class FhirServer extends Endpoint {
   private readonly proxy: HttpProxy;
+  private readonly opening = new WeakMap<IncomingMessage, (sent: ClientRequest) => void>();
 
   constructor(settings: EndpointSettings) {
     super('fhir', settings);
     const { protocol, hostname, port } = this.target;
     const target = { protocol, hostname, port } as HttpProxy.ProxyTarget;
-    this.proxy = httpProxy.createProxyServer({ target, agent: this.agent, toProxy: true, selfHandleResponse: true });
+    // With selfHandleResponse it writes nothing to the client, so no byte leaves before it is judged.
+    this.proxy = httpProxy
+      .createProxyServer({ target, agent: this.agent, toProxy: true, selfHandleResponse: true })
+      .on('proxyReq', (sent, incoming) => this.opening.get(incoming)?.(sent));
   }
 
   protected override open(
-    method: string,
+    call: Call,
     url: string,
     headers: Record<string, string>,
-    body: Call['body'],
-  ): ClientRequest {
-    let sent: ClientRequest | undefined;
-    const pipe = (outgoing: ClientRequest): void => {
-      sent = outgoing.end(body);
-    };
-    const rebuilt = { method, url, headers, socket: {}, on: ignore, pipe };
-    // Errors reach the caller through the request that is returned.
-    this.proxy.web(rebuilt as unknown as IncomingMessage, { finished: true } as ServerResponse, {}, ignore);
-    return sent as ClientRequest;
+    opened: (sent: ClientRequest) => void,
+  ): void {
+    const { client, method, body } = call;
+    if (!client) return void super.open(call, url, headers, opened);
+    const incoming = client.req;
+    const original = { url: incoming.url, headers: incoming.headers };
+    this.opening.set(incoming, opened);
+    // http-proxy copies the URL and every header, and has no option to leave them out. So it is shown the rebuilt ones,
+    // as any middleware before it would do. Errors reach the caller through the request that is handed to `opened`.
+    Object.assign(incoming, { url, headers });
+    try {
+      this.proxy.web(incoming, client, { method, buffer: new PassThrough().end(body) }, ignore);
+    } finally {
+      Object.assign(incoming, original);
+    }
   }
 }

@@ -8,7 +8,7 @@ import { Addresses } from '../fhir/addresses.js';
 import { TYPES, type Types } from '../fhir/ownership/rules.js';
 import type { Policy } from '../policy/policy.js';
 import type { Store } from '../store/store.js';
-import { Upstream } from './fhir-server.js';
+import { FhirServer } from './fhir-server.js';
 
 /** One data holder, with clients of its own, so that its dead dependency holds up no other holder. */
 export interface Holder {
@@ -20,7 +20,7 @@ export interface Holder {
   readonly addresses: Addresses;
   readonly policies: readonly Policy[];
   readonly authenticator: Authenticator;
-  readonly upstream: Upstream;
+  readonly fhirServer: FhirServer;
   readonly lookup: Lookup;
   readonly patients: Pick<Patients, 'peek' | 'find'>;
   readonly mitz: Pick<Mitz, 'ask' | 'probes'> | undefined;
@@ -35,8 +35,8 @@ export function createHolder(
 ): Holder {
   const { origin, pathname } = new URL(config.public_url);
   const addresses = new Addresses(config.public_url, config.fhir.url);
-  const upstream = new Upstream(config.fhir);
-  const lookup = new Lookup(upstream, addresses, process.limits);
+  const fhirServer = new FhirServer(config.fhir);
+  const lookup = new Lookup(fhirServer, addresses, process.limits);
   return {
     config,
     origin,
@@ -45,7 +45,7 @@ export function createHolder(
     addresses,
     policies,
     authenticator: new Authenticator(config, process.client_certificates, store),
-    upstream,
+    fhirServer,
     lookup,
     patients: new Patients(lookup, config.fhir.lookup_cache_seconds),
     mitz: config.mitz && new Mitz(config),

@@ -2,8 +2,8 @@ import { type Element, valueAt } from '../fhir/document/document.js';
 import { indexEntries, ownerOf, type Place } from '../fhir/ownership/owner-of.js';
 import { NOBODY, type Owner, together, UNTOLD } from '../fhir/ownership/patient.js';
 import { isUrn } from '../fhir/request/bundle-entry.js';
-import { fetchResource } from '../forward/forward.js';
-import type { Visit } from './request-scope.js';
+import type { RequestScope } from './request-scope.js';
+import { fetchResource } from './upstream.js';
 
 /** A Provenance of a Binary of a DocumentReference is two steps. */
 const MAX_STEPS = 3;
@@ -17,7 +17,7 @@ export class Owners {
   private fetches = 0;
 
   constructor(
-    private readonly visit: Visit,
+    private readonly scope: RequestScope,
     private readonly bundle?: Element,
   ) {
     const index = bundle && indexEntries(bundle);
@@ -27,7 +27,7 @@ export class Owners {
   }
 
   of(resource: Element, where: Pick<Place, 'fullUrl' | 'anonymous'> = {}, steps = 0): Owner | Promise<Owner> {
-    const { types, addresses } = this.visit.holder;
+    const { types, addresses } = this.scope.holder;
     const via: string[] = [];
     const owner = ownerOf(
       resource,
@@ -55,19 +55,19 @@ export class Owners {
       const entry = this.entries?.(key);
       return entry ? this.of(entry, { fullUrl: key }, steps) : UNTOLD;
     }
-    const { types } = this.visit.holder;
+    const { types } = this.scope.holder;
     if (types.get(type)?.kind === 'shared') return NOBODY;
     const present = this.inBundle(key);
     if (present) return this.of(present, {}, steps);
     if (!types.has(type) || ++this.fetches > MAX_FETCHES) return UNTOLD;
-    const { status, document } = await fetchResource(this.visit, type, id);
+    const { status, document } = await fetchResource(this.scope, type, id);
     return status === 200 && document ? this.of(document.root, {}, steps) : UNTOLD;
   }
 
   /** A search result says what is stored, and a transaction's updates what will be. A history does neither. */
   private inBundle(key: string): Element | undefined {
     const type = this.bundle && valueAt(this.bundle, 'type');
-    const { addresses } = this.visit.holder;
+    const { addresses } = this.scope.holder;
     const keyOf = (entry: Element, resource: Element): string | undefined => {
       if (type === 'transaction')
         return valueAt(entry, 'request.method') === 'PUT' ? valueAt(entry, 'request.url') : undefined;

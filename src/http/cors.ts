@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { Holder } from '../holder/holder.js';
-import type { Answer } from '../holder/request-scope.js';
+import type { Answer } from '../release/answer.js';
 
 const PREFLIGHT = {
   'access-control-allow-methods': 'GET, HEAD, POST, PUT, PATCH, DELETE',

@@ -1,49 +1,76 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
 import type { Limits } from '../config/schema.js';
-import { Lease } from '../net/memory-budget.js';
-import { Refusal } from '../refusal.js';
+import { MemoryBudget } from '../net/memory-budget.js';
 
-/** The requests in flight. It outlives reloads. */
-export class Load {
-  requests = 0;
-  /** By holder, so that one whose server hangs cannot take the places of the others. */
-  readonly byHolder = new Map<string, number>();
+/** One packet can hold a thousand requests, which would take all of a holder's places until the first is read. */
+const MAX_PIPELINED = 32;
+const pipelined = new WeakMap<Socket, number>();
+
+/** One request's place, from its arrival until it is both handled and out of the door. */
+export interface Slot {
+  readonly memory: MemoryBudget;
+  /** Aborted when the client leaves before it has its answer. */
+  readonly signal: AbortSignal;
+  readonly isPastLimit: boolean;
+  handled(): void;
 }
 
-/** One request's part of the load, from its arrival until it is both handled and out of the door. */
-export class RequestLease extends Lease {
-  /** The pipeline and the connection. */
-  private users = 2;
+/** Counts the requests in flight. It outlives reloads. */
+export class InFlight {
+  requests = 0;
+  /** By holder, so that one whose server hangs cannot take the places of the others. */
+  private readonly byHolder = new Map<string, number>();
 
-  constructor(
-    private readonly load: Load,
-    private readonly holder: string,
-    private readonly limits: Limits,
-  ) {
-    super(limits.buffered_bytes);
-    load.requests++;
-    load.byHolder.set(holder, (load.byHolder.get(holder) ?? 0) + 1);
+  enter(holder: string, limits: Limits, response: ServerResponse): Slot {
+    const memory = new MemoryBudget(limits.buffered_bytes);
+    const controller = new AbortController();
+    let isHandled = false;
+    let isClosed = false;
+    const leave = (): void => {
+      memory.free();
+      this.count(holder, -1);
+    };
+    onClose(response, () => {
+      if (isClosed) return;
+      isClosed = true;
+      if (isHandled) leave();
+      else controller.abort();
+    });
+    const handled = (): void => {
+      isHandled = true;
+      if (isClosed) leave();
+    };
+    return {
+      memory,
+      signal: controller.signal,
+      isPastLimit: this.count(holder, 1) > limits.requests_in_flight,
+      handled,
+    };
   }
 
-  checkRoom(): void {
-    const { requests_in_flight: limit } = this.limits;
-    if ((this.load.byHolder.get(this.holder) ?? 0) > limit) {
-      throw new Refusal('overloaded', { detail: `limits.requests_in_flight is ${limit}.` });
-    }
+  private count(holder: string, change: number): number {
+    const count = (this.byHolder.get(holder) ?? 0) + change;
+    this.byHolder.set(holder, count);
+    this.requests += change;
+    return count;
   }
+}
 
-  /** The answer is sent, or the client left. */
-  end(): void {
-    if (this.ended) return;
-    this.ended = true;
-    for (const cancel of this.onEnd) cancel();
-    this.release();
-  }
+export function isPastPipelineLimit({ socket }: IncomingMessage): boolean {
+  return (pipelined.get(socket) ?? 0) >= MAX_PIPELINED;
+}
 
-  release(): void {
-    if (--this.users > 0) return;
-    const { load, holder } = this;
-    this.free();
-    load.requests--;
-    load.byHolder.set(holder, (load.byHolder.get(holder) ?? 1) - 1);
-  }
+function onClose(response: ServerResponse, closed: () => void): void {
+  response.on('close', closed);
+  // A pipelined request has no socket yet, and is not told when that closes.
+  if (response.socket) return;
+  const { socket } = response.req;
+  const count = (change: number): unknown => pipelined.set(socket, (pipelined.get(socket) ?? 0) + change);
+  count(1);
+  socket.setMaxListeners(0).once('close', closed);
+  response.on('close', () => {
+    count(-1);
+    socket.off('close', closed);
+  });
 }

@@ -6,7 +6,7 @@ import { askedFormat } from '../fhir/request/media.js';
 import { malformed } from '../fhir/request/params.js';
 import type { Message } from '../fhir/request/parse.js';
 import { readBody, TooLarge } from '../net/body.js';
-import type { Lease } from '../net/memory-budget.js';
+import type { MemoryBudget } from '../net/memory-budget.js';
 import { Refusal } from '../refusal.js';
 
 /** Credentials, and what describes the connection or claims to. No policy sees these. */
@@ -32,7 +32,7 @@ export async function readMessage(
   incoming: IncomingMessage,
   target: string,
   config: ProcessConfig,
-  lease: Lease,
+  memory: MemoryBudget,
 ): Promise<Message> {
   const broken = brokenConnections.get(incoming.socket);
   if (broken) throw broken;
@@ -52,7 +52,7 @@ export async function readMessage(
   const body =
     length === '0' && !chunked
       ? undefined
-      : await readBody(incoming, limit, lease).catch((error: unknown) => {
+      : await readBody(incoming, limit, memory).catch((error: unknown) => {
           if (error instanceof Refusal) throw error;
           if (!takesBody) throw malformed('This interaction takes no body.');
           if (error instanceof TooLarge) throw new Refusal('too_large', { detail: `limits.body_bytes is ${limit}.` });

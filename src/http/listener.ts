@@ -3,9 +3,10 @@ import http, { IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
 import https from 'node:https';
 import type { Socket } from 'node:net';
 import express from 'express';
-import type { RequestEvent } from '../audit/event.js';
 import { listenerTls } from '../auth/listener-tls.js';
-import { refusalAnswer, toRefusal } from '../pipeline/record.js';
+import { toRefusal } from '../failure.js';
+import { conclude } from '../pipeline/conclude.js';
+import type { Arrival } from '../pipeline/exchange.js';
 import { Refusal } from '../refusal.js';
 import type { Handler } from './handler.js';
 import { brokenConnections } from './incoming.js';
@@ -71,14 +72,11 @@ async function refuseUnparsed(
   const { _httpMessage: response, parser } = socket as ServedSocket;
   if (response && !response.headersSent && !response.req.complete) return refuseBody(response, refusal);
   if (response || parser?.incoming?.complete === false) return void socket.destroy();
-  const record: RequestEvent = { event: 'request', request_id: randomUUID(), address: socket.remoteAddress };
-  const { status, headers, body } = refusalAnswer(refusal, 'json', record.request_id, record);
-  const all = { ...headers, 'x-request-id': record.request_id, 'content-length': body?.length, connection: 'close' };
+  const arrival: Arrival = { requestId: randomUUID(), address: socket.remoteAddress, format: () => 'json' };
+  const { status, headers, body } = await conclude(audit, arrival, { refusal });
+  const all = { ...headers, 'x-request-id': arrival.requestId, 'content-length': body?.length, connection: 'close' };
   const lines = Object.entries(all).map(([name, value]) => `${name}: ${value}\r\n`);
-  await audit.record(record).then(
-    () => socket.end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join('')}\r\n${body}`),
-    () => socket.destroy(),
-  );
+  socket.end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join('')}\r\n${body}`);
   // Closing at once, with input unread, would reset the connection before the client has read this.
   setTimeout(() => socket.destroy(), 1000).unref();
 }

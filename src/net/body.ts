@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { createGunzip } from 'node:zlib';
-import type { Lease } from './memory-budget.js';
+import type { MemoryBudget } from './memory-budget.js';
 
 /** A chunk of one byte takes hundreds in memory, so each run of this many is joined. */
 const LOOSE_CHUNKS = 1024;
@@ -14,7 +14,7 @@ export class TooLarge extends Error {
 export class UnknownEncoding extends Error {}
 
 /** Buffers a request's or reply's body, inflating gzip. `maxBytes` holds for the bytes both as sent and as inflated. */
-export function readBody(message: IncomingMessage, maxBytes: number, lease?: Lease): Promise<Buffer> {
+export function readBody(message: IncomingMessage, maxBytes: number, memory?: MemoryBudget): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const encoding = message.headers['content-encoding']?.toLowerCase() ?? 'identity';
     if (encoding !== 'identity' && encoding !== 'gzip') throw new UnknownEncoding('the encoding is not gzip');
@@ -42,7 +42,7 @@ export function readBody(message: IncomingMessage, maxBytes: number, lease?: Lea
       try {
         size += chunk.length;
         if (size > maxBytes) throw new TooLarge(maxBytes);
-        lease?.reserve(chunk.length);
+        memory?.reserve(chunk.length);
         if (chunks.push(chunk) - joined === LOOSE_CHUNKS) joined = chunks.push(Buffer.concat(chunks.splice(joined)));
       } catch (error) {
         fail(error);

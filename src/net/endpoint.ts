@@ -1,11 +1,16 @@
-import http, { type ClientRequest, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
+import http, {
+  type ClientRequest,
+  type IncomingHttpHeaders,
+  type IncomingMessage,
+  type ServerResponse,
+} from 'node:http';
 import https from 'node:https';
 import { createSecureContext, type SecureContextOptions } from 'node:tls';
 import { urlToHttpOptions } from 'node:url';
 import { timeDependency } from '../metrics.js';
 import { messageOf, Refusal } from '../refusal.js';
 import { readBody, TooLarge } from './body.js';
-import type { Lease } from './memory-budget.js';
+import type { MemoryBudget } from './memory-budget.js';
 
 export interface EndpointSettings {
   readonly url: string;
@@ -25,7 +30,11 @@ export interface Call {
   readonly maxBytes: number;
   /** Whether the call may be sent again when a kept-alive socket turns out to be closed. */
   readonly repeatable: boolean;
-  readonly lease?: Lease | undefined;
+  readonly memory?: MemoryBudget | undefined;
+  /** Ends a repeatable call. A write that was sent runs to its end, so that its outcome can be recorded. */
+  readonly signal?: AbortSignal | undefined;
+  /** The connection of the client whose request this call forwards. */
+  readonly client?: ServerResponse | undefined;
 }
 
 export interface Reply {
@@ -64,7 +73,7 @@ export class Endpoint {
         : new http.Agent(pooling);
   }
 
-  /** Resolves with any whole reply, whatever its status. Rejects with CallFailed, or with the lease's Refusal. */
+  /** Resolves with any whole reply, whatever its status. Rejects with CallFailed, or with the memory budget's Refusal. */
   send(call: Call): Promise<Reply> {
     const started = performance.now();
     const { timeout_seconds: seconds } = this.settings;
@@ -74,7 +83,7 @@ export class Endpoint {
       const settle = (outcome: 'ok' | 'failed'): void => {
         settled = true;
         clearTimeout(deadline);
-        call.lease?.onEnd.delete(cancel);
+        call.signal?.removeEventListener('abort', cancel);
         timeDependency(this.name, outcome, started);
       };
       const fail = (error: Error): void => {
@@ -85,7 +94,7 @@ export class Endpoint {
       };
       const cancel = (): void => fail(new CallFailed('failed', 'the client left'));
       const receive = (response: IncomingMessage): void => {
-        readBody(response, call.maxBytes, call.lease).then(
+        readBody(response, call.maxBytes, call.memory).then(
           (body) => {
             if (settled) return;
             settle('ok');
@@ -95,10 +104,12 @@ export class Endpoint {
             fail(error instanceof TooLarge ? new CallFailed('too_large', error.message) : failure(error)),
         );
       };
-      const attempt = (mayRepeat: boolean): void => {
-        const sent = this.open(call.method, this.pathOf(call), this.headersOf(call), call.body);
+      const attempt = (mayRepeat: boolean): void =>
+        this.open(call, this.pathOf(call), this.headersOf(call), (sent) => watch(sent, mayRepeat));
+      const watch = (sent: ClientRequest, mayRepeat: boolean): void => {
         let answered = false;
         request = sent;
+        if (settled) sent.destroy();
         sent.on('response', (response) => {
           answered = true;
           receive(response);
@@ -114,10 +125,9 @@ export class Endpoint {
         () => fail(new CallFailed('timeout', `no answer within ${seconds} s`)),
         seconds * 1000,
       );
-      // A write that was sent runs to its end, so that its outcome can be recorded.
-      if (call.repeatable) call.lease?.onEnd.add(cancel);
+      if (call.repeatable) call.signal?.addEventListener('abort', cancel);
       try {
-        if (call.lease?.ended) cancel();
+        if (call.signal?.aborted) cancel();
         else attempt(call.repeatable);
       } catch (error) {
         fail(failure(error));
@@ -125,10 +135,16 @@ export class Endpoint {
     });
   }
 
-  protected open(method: string, path: string, headers: Record<string, string>, body: Call['body']): ClientRequest {
+  /** Sends the request, and hands it to `opened` before it can have an answer or an error. */
+  protected open(
+    { method, body }: Call,
+    path: string,
+    headers: Record<string, string>,
+    opened: (sent: ClientRequest) => void,
+  ): void {
     const { protocol, hostname, port } = this.target;
     const client = protocol === 'https:' ? https : http;
-    return client.request({ hostname, port, method, path, headers, agent: this.agent }).end(body);
+    opened(client.request({ hostname, port, method, path, headers, agent: this.agent }).end(body));
   }
 
   /** What closed one idle socket unnoticed, such as a firewall or a failover, has closed the older ones too. */

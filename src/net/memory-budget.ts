@@ -2,16 +2,13 @@ import { Refusal } from '../refusal.js';
 
 let buffered = 0;
 
-/** What all leases of the process hold together. */
+/** What all budgets of the process hold together. */
 export function bufferedBytes(): number {
   return buffered;
 }
 
-/** What one piece of work holds while it lasts: its share of `limits.buffered_bytes`, and its calls in flight. */
-export class Lease {
-  /** Set once nobody waits for the work. */
-  ended = false;
-  readonly onEnd = new Set<() => void>();
+/** The share of `limits.buffered_bytes` that one request or look-up holds while it lasts. */
+export class MemoryBudget {
   private bytes = 0;
   private freed = false;
 

@@ -1,90 +1,77 @@
-import type { IncomingMessage } from 'node:http';
-import type { RequestEvent } from '../audit/event.js';
+import type { ServerResponse } from 'node:http';
 import type { AuditLog } from '../audit/log/audit-log.js';
-import { authorize, permitMetadata } from '../authorize/authorize.js';
-import type { ProcessConfig } from '../config/schema.js';
-import type { Format } from '../fhir/document/document.js';
-import { answerFormat } from '../fhir/request/media.js';
-import { parseRequest } from '../fhir/request/parse.js';
-import { obtain, plan } from '../forward/execute.js';
-import type { Holder, Holders } from '../holder/holder.js';
-import type { PageLinks } from '../holder/page-links.js';
-import type { Answer, Visit } from '../holder/request-scope.js';
-import { readMessage } from '../http/incoming.js';
+import { toRefusal } from '../failure.js';
+import type { Message } from '../fhir/request/parse.js';
+import { isBundle } from '../fhir/request/request.js';
+import type { Holder } from '../holder/holder.js';
+import type { RequestScope, Runtime } from '../holder/request-scope.js';
 import { stopwatch } from '../metrics.js';
-import type { Lease } from '../net/memory-budget.js';
 import type { Caller } from '../policy/caller.js';
-import { resolvePage } from '../release/links.js';
-import { checkAnswer } from '../release/release.js';
-import type { Store } from '../store/store.js';
+import type { Answer } from '../release/answer.js';
 import { answerBundle } from './bundle.js';
+import { conclude } from './conclude.js';
+import type { Arrival, Exchange } from './exchange.js';
 import { limitRate } from './rate-limit.js';
-import { describe, describeSubject } from './record.js';
+import { recordOf } from './record.js';
+import { authorizeAndRebuild, forwardAndRelease, parse } from './stages.js';
 
-/** One configuration, ready to serve. A request keeps the one that it started with through a reload. */
-export interface Runtime {
-  readonly config: ProcessConfig;
-  readonly holders: Holders;
-  readonly pageLinks: PageLinks;
-  readonly store: Store;
-}
-
-/** A request at a holder, and its audit record in the making. */
-export interface Exchange {
-  readonly incoming: IncomingMessage;
-  /** The URL's path, and its path and query below the holder's base. */
+/** The client's connection, as the edge hands it over. */
+export interface Connection extends Pick<RequestScope, 'memory' | 'signal'> {
+  readonly response: ServerResponse;
+  /** The URL's whole path, without the query. */
   readonly path: string;
-  readonly target: string;
-  readonly lease: Lease;
-  readonly tracing: Visit['tracing'];
-  readonly record: RequestEvent;
-  /** Known once the request is parsed. */
-  format?: Format;
+  readMessage(): Promise<Message>;
 }
 
 const ANYONE: Caller = { issuer: '', identity: '', purpose: 'TREAT', properties: { client_qualifications: [] } };
 
-/** The way of a request, from its token to the answer that may be released. Each stage throws a Refusal to stop it. */
+/** The way of a request, from its token to an answer whose record is on disk. A stage throws a Refusal to stop it. */
 export async function runPipeline(
   runtime: Runtime,
   audit: AuditLog,
   holder: Holder,
-  exchange: Exchange,
+  arrival: Arrival,
+  connection: Connection,
 ): Promise<Answer> {
-  const { incoming, path, target, lease, tracing, record } = exchange;
-  const { config, pageLinks, store } = runtime;
-  const recordWrite = (): Promise<void> => audit.record({ ...record, event: 'write', decision: 'allow' });
+  const exchange: Exchange = { sent: arrival.sent };
+  const recordWrite = (): Promise<void> => audit.record(recordOf('write', arrival, exchange));
   const lap = stopwatch();
+  try {
+    exchange.caller = await authenticate(holder, arrival, connection);
+    const scope = scopeOf(runtime, holder, exchange.caller ?? ANYONE, arrival, connection);
+    if (exchange.caller) await limitRate(scope, 1);
+    lap('authenticate');
 
-  const isPublic = /^\/metadata\/?(?:\?|$)/.test(target) && (incoming.method === 'GET' || incoming.method === 'HEAD');
-  const caller = isPublic ? ANYONE : await holder.authenticator.authenticate(incoming, holder.origin + path);
-  if (!isPublic) Object.assign(record, { issuer: caller.issuer, subject: describeSubject(caller.properties) });
-  const visit: Visit = { holder, caller, limits: config.limits, pageLinks, lease, tracing, questions: new Map() };
-  if (!isPublic) await limitRate(visit, store, 1);
-  lap('authenticate');
+    exchange.request = await parse(scope, await connection.readMessage());
+    lap('parse');
 
-  const message = await readMessage(incoming, target, config, lease);
-  const ask = await resolvePage(visit, parseRequest(message, holder.config.fhir.version, config.limits));
-  const { interaction, document } = ask.request;
-  record.request = describe(message, ask);
-  exchange.format = answerFormat(ask.request);
-  lap('parse');
-
-  if (interaction === 'batch' || interaction === 'transaction') {
-    await limitRate(visit, store, (document?.root.children('entry').length ?? 0) - 1);
-    record.entries = [];
-    return answerBundle(visit, ask.request, { requestId: record.request_id, entries: record.entries, recordWrite });
+    if (isBundle(exchange.request)) {
+      exchange.release = await answerBundle(scope, exchange.request, exchange, recordWrite);
+    } else {
+      const plan = await authorizeAndRebuild(scope, exchange.request, exchange);
+      if (plan.upstream.isWrite) await recordWrite();
+      await forwardAndRelease(scope, plan, exchange, { client: connection.response });
+    }
+  } catch (error) {
+    exchange.refusal = toRefusal(error);
   }
+  return conclude(audit, arrival, exchange);
+}
 
-  const permit = interaction === 'capabilities' ? permitMetadata(ask) : await authorize(visit, ask, record);
-  lap('decide');
+/** Undefined for the CapabilityStatement, which anyone may read. */
+function authenticate(holder: Holder, { sent }: Arrival, { response, path }: Connection): Promise<Caller> | undefined {
+  const isPublic =
+    sent && /^\/metadata\/?(?:\?|$)/.test(sent.target) && (sent.method === 'GET' || sent.method === 'HEAD');
+  return isPublic ? undefined : holder.authenticator.authenticate(response.req, holder.origin + path);
+}
 
-  const outgoing = await plan(visit, permit);
-  if (outgoing.isWrite) await recordWrite();
-  const fetched = await obtain(visit, permit, outgoing);
-  lap('forward');
-
-  const answer = await checkAnswer(visit, permit, outgoing.path, fetched, record);
-  lap('check');
-  return answer;
+function scopeOf(
+  runtime: Runtime,
+  holder: Holder,
+  caller: Caller,
+  { requestId, traceparent }: Arrival,
+  { memory, signal }: Connection,
+): RequestScope {
+  const tracing = { 'x-request-id': requestId, ...(traceparent && { traceparent }) };
+  return { runtime, holder, caller, limits: runtime.config.limits, memory, signal, tracing, mitzAnswers: new Map() };
 }

@@ -1,85 +1,82 @@
-import type { Access, RequestEvent } from '../audit/event.js';
-import { type Format, Unreadable } from '../fhir/document/document.js';
-import { writeResource } from '../fhir/document/serialize.js';
-import { refusalOutcome } from '../fhir/outcome.js';
-import type { Message } from '../fhir/request/parse.js';
-import { targetOf } from '../forward/forward.js';
-import type { Answer, Ask } from '../holder/request-scope.js';
-import { log } from '../log.js';
-import type { SubjectProperties } from '../policy/caller.js';
-import { Refusal } from '../refusal.js';
-import { contentTypeOf } from '../release/release.js';
+// The audit record of a request, made from the values that its stages returned.
 
-// How a request and its outcome are put into its audit record.
+import type { Access, RequestEvent } from '../audit/event.js';
+import { targetOf } from '../fhir/request/params.js';
+import type { SubjectProperties } from '../policy/caller.js';
+import type { Refusal } from '../refusal.js';
+import type { Arrival, Exchange } from './exchange.js';
 
 const MAX_URL_CHARS = 8192;
 const MAX_CLAIM_CHARS = 120;
 const subjects = new WeakMap<SubjectProperties, Record<string, unknown>>();
 
-export function describe(
-  { method, target }: Pick<Message, 'method' | 'target'>,
-  ask?: Ask,
-): NonNullable<Access['request']> {
-  if (!ask) return { method, url: target.slice(0, MAX_URL_CHARS).replace(/(token|_page)=[^&]*/gi, '$1=…') };
-  const { interaction, type, id, operation, path, params } = ask.request;
-  const url = targetOf(
-    path,
-    params.filter(({ name }) => name !== '_page'),
-  ).slice(0, MAX_URL_CHARS);
-  return { method, url, interaction, type, id, operation, page: ask.page && true };
+export function recordOf(event: RequestEvent['event'], arrival: Arrival, exchange: Exchange): RequestEvent {
+  const { holder, requestId, traceparent, address } = arrival;
+  const { caller, entries, refusal } = exchange;
+  return {
+    event,
+    request_id: requestId,
+    trace_id: traceparent?.slice(3, 35),
+    holder: holder && { ura: holder.config.ura, public_url: holder.config.public_url },
+    address,
+    issuer: caller?.issuer,
+    subject: caller && describeSubject(caller.properties),
+    ...accessOf(exchange),
+    entries: entries?.map((entry) => accessOf(entry, refusal)),
+  };
+}
+
+/** `ofWhole` is the refusal of the bundle around an entry. What was allowed in it is then not released either. */
+export function accessOf(exchange: Exchange, ofWhole?: Refusal): Access {
+  const { admission, target, context, decision, verdicts } = exchange.authorization ?? {};
+  const refusal = exchange.refusal ?? ofWhole;
+  const release = refusal ? undefined : exchange.release;
+  const patient = target ? target.patient : admission?.patient;
+  const notes = exchange.refusal?.notes ?? { reason: ofWhole && 'the whole was refused', detail: undefined };
+  return {
+    request: describeRequest(exchange),
+    patient: patient && { id: patient.id, bsn: patient.bsn },
+    grants: context?.grants,
+    local_consent: context?.localConsent,
+    mitz: decision?.mitz.length ? decision.mitz : undefined,
+    policies: verdicts?.map(([{ name, hash, mode }, { allow, reasons }]) => ({ name, hash, mode, allow, reasons })),
+    decision: decisionOf(refusal),
+    status: refusal?.status ?? release?.answer.status,
+    code: refusal?.code,
+    reason: notes.reason ?? notes.detail,
+    released: release?.released,
+    withheld: release?.withheld || undefined,
+  };
+}
+
+export function decisionOf(refusal: Refusal | undefined): NonNullable<Access['decision']> {
+  if (!refusal) return 'allow';
+  return refusal.status < 500 ? 'deny' : 'error';
+}
+
+function describeRequest({ sent, request }: Exchange): Access['request'] {
+  if (!sent) return undefined;
+  const { method, target } = sent;
+  if (!request) return { method, url: target.slice(0, MAX_URL_CHARS).replace(/(token|_page)=[^&]*/gi, '$1=…') };
+  const { interaction, type, id, operation, path, params, page } = request;
+  const shown = params.filter(({ name }) => name !== '_page');
+  return {
+    method,
+    url: targetOf(path, shown).slice(0, MAX_URL_CHARS),
+    interaction,
+    type,
+    id,
+    operation,
+    page: page && true,
+  };
 }
 
 /** An issuer may put anything in a claim. What is long, or is called a token, may be a credential and is left out. */
-export function describeSubject(properties: SubjectProperties): Record<string, unknown> {
+function describeSubject(properties: SubjectProperties): Record<string, unknown> {
   const isKept = ([name, value]: [string, unknown]): boolean =>
     /^(?:subject|client)_(?!assertions)/.test(name) ||
     (!/token|secret/i.test(name) && JSON.stringify(value ?? null).length <= MAX_CLAIM_CHARS);
   const subject = subjects.get(properties) ?? Object.fromEntries(Object.entries(properties).filter(isKept));
   subjects.set(properties, subject);
   return subject;
-}
-
-export function noteAnswer(access: Access, answer: Answer): Answer {
-  access.decision = 'allow';
-  access.status = answer.status;
-  return answer;
-}
-
-/** The one place where a refusal becomes an answer. */
-export function refusalAnswer(refusal: Refusal, format: Format, requestId: string, access: Access): Answer {
-  const { status, code, notes } = refusal;
-  Object.assign(access, {
-    decision: status < 500 ? 'deny' : 'error',
-    status,
-    code,
-    reason: notes.reason ?? notes.detail,
-    released: undefined,
-  });
-  // What was allowed of a batch or transaction that fails as a whole is not released either.
-  for (const entry of (access as RequestEvent).entries ?? []) {
-    if (!entry.code)
-      Object.assign(entry, {
-        decision: access.decision,
-        status,
-        code,
-        reason: 'the whole was refused',
-        released: undefined,
-      });
-  }
-  const headers = {
-    'content-type': contentTypeOf(format),
-    ...(status === 503 && { 'retry-after': '5' }),
-    ...notes.headers,
-  };
-  return { status, headers, body: Buffer.from(writeResource(refusalOutcome(refusal, requestId), format)) };
-}
-
-/** Whatever was thrown, nothing is forwarded or released. A client's unreadable body is a Refusal by now. */
-export function toRefusal(error: unknown): Refusal {
-  if (error instanceof Refusal) return error;
-  if (error instanceof Unreadable) return new Refusal('upstream_failed', { reason: error.message });
-  // The frames only: a message may quote data.
-  const { name, stack = '' } = error instanceof Error ? error : new Error();
-  log.error({ name, frames: stack.split('\n').filter((line) => /^\s+at /.test(line)) }, 'unexpected failure');
-  return new Refusal('internal_error', { reason: name });
 }

@@ -1,26 +1,31 @@
 import { type FhirDocument, valueAt } from '../fhir/document/document.js';
-import { paramValue } from '../fhir/request/params.js';
+import { paramValue, targetOf } from '../fhir/request/params.js';
 import { type Message, parseRequest } from '../fhir/request/parse.js';
 import { type FhirRequest, header } from '../fhir/request/request.js';
 import { wantsCountOnly } from '../fhir/request/subset.js';
 import { isWrite } from '../fhir/request/write-rules.js';
 import { linkTarget } from '../fhir/search-result.js';
-import { targetOf } from '../forward/forward.js';
-import type { Ask, Visit } from '../holder/request-scope.js';
+import type { RequestScope } from '../holder/request-scope.js';
 import { Refusal } from '../refusal.js';
 
 const PAGE_PARAM = '_page';
 
 /** A page link stands for the search that it came from. Any other request stands for itself. */
-export async function resolvePage(visit: Visit, link: FhirRequest): Promise<Ask> {
+export function resolvePage(scope: RequestScope, link: FhirRequest): FhirRequest | Promise<FhirRequest> {
   const token = paramValue(link.params, PAGE_PARAM);
-  if (token === undefined || link.path !== '/') return { request: link };
+  return token === undefined || link.path !== '/' ? link : openLink(scope, link, token);
+}
+
+async function openLink(scope: RequestScope, link: FhirRequest, token: string): Promise<FhirRequest> {
   // Clients add their format to a link. That cannot change what is on the page.
   const format = link.params.filter(({ name }) => name === '_format');
   if (link.interaction !== 'search-system' || link.params.length > format.length + 1) {
     throw new Refusal('page_link_invalid', { reason: 'the link was extended' });
   }
-  const { method, target, contentType, body, upstreamTarget } = await visit.pageLinks.open(token, audienceOf(visit));
+  const { method, target, contentType, body, upstreamTarget } = await scope.runtime.pageLinks.open(
+    token,
+    audienceOf(scope),
+  );
   const headers = contentType ? { ...link.headers, 'content-type': [contentType] } : link.headers;
   const message: Message = {
     protocol: link.protocol,
@@ -30,16 +35,18 @@ export async function resolvePage(visit: Visit, link: FhirRequest): Promise<Ask>
     body: body ? Buffer.from(body) : undefined,
   };
   // Our spelling of the query may be longer than the client's was.
-  const search = parseRequest(message, visit.holder.config.fhir.version, { ...visit.limits, url_bytes: target.length });
+  const search = parseRequest(message, scope.holder.config.fhir.version, { ...scope.limits, url_bytes: target.length });
   return {
-    request: { ...search, params: [...format, ...search.params] },
-    page: { upstreamTarget, publicUrl: urlOf(visit, token) },
+    ...search,
+    params: [...format, ...search.params],
+    page: { upstreamTarget, publicUrl: urlOf(scope, token) },
   };
 }
 
 /** Replaces the server's links, which would serve its results to anyone. Returns whether there are other pages. */
-export async function replaceLinks(visit: Visit, { request, page }: Ask, result: FhirDocument): Promise<boolean> {
-  const { addresses } = visit.holder;
+export async function replaceLinks(scope: RequestScope, request: FhirRequest, result: FhirDocument): Promise<boolean> {
+  const { page } = request;
+  const { addresses } = scope.holder;
   const target = (): string => targetOf(request.path, request.query);
   let hasOtherPages = page !== undefined;
   for (const link of result.root.children('link')) {
@@ -56,11 +63,11 @@ export async function replaceLinks(visit: Visit, { request, page }: Ask, result:
         contentType: request.body && header(request, 'content-type'),
         body: request.body?.toString(),
       };
-      const token = await visit.pageLinks.seal(
+      const token = await scope.runtime.pageLinks.seal(
         { ...original, upstreamTarget: linkTarget(link, addresses) },
-        audienceOf(visit),
+        audienceOf(scope),
       );
-      result.setValue(url, urlOf(visit, token));
+      result.setValue(url, urlOf(scope, token));
     } else {
       result.remove(link);
     }
@@ -68,10 +75,10 @@ export async function replaceLinks(visit: Visit, { request, page }: Ask, result:
   return hasOtherPages;
 }
 
-function audienceOf({ holder, caller }: Visit): string {
+function audienceOf({ holder, caller }: RequestScope): string {
   return JSON.stringify([holder.config.ura, holder.config.public_url, caller.identity]);
 }
 
-function urlOf({ holder }: Visit, token: string): string {
+function urlOf({ holder }: RequestScope, token: string): string {
   return `${holder.config.public_url}?${PAGE_PARAM}=${token}`;
 }

@@ -1,27 +1,33 @@
 import { randomUUID } from 'node:crypto';
+import type { Permit } from '../authorize/permit.js';
 import { type Element, type FhirDocument, Unreadable, valueAt } from '../fhir/document/document.js';
 import { writeItem } from '../fhir/document/serialize.js';
 import { WITHHELD_OUTCOME } from '../fhir/outcome.js';
-import { belongsTo, NOBODY, type Owner, together, UNTOLD } from '../fhir/ownership/patient.js';
 import { lastTwoSegments, referencesIn } from '../fhir/references.js';
 import { paramValue } from '../fhir/request/params.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import { wantsCountOnly } from '../fhir/request/subset.js';
 import { Owners } from '../holder/owners.js';
-import type { Permit, Visit } from '../holder/request-scope.js';
+import type { RequestScope } from '../holder/request-scope.js';
 import { Refusal } from '../refusal.js';
 import { replaceLinks } from './links.js';
+import type { ReleaseCheck, Ruling } from './may-leave.js';
 
-export interface Checked {
-  readonly released: readonly Element[];
+export interface Filtered {
+  readonly resources: readonly Element[];
   readonly withheld: number;
 }
 
 /** Checks the Bundle of a search, a history or an operation, entry by entry, and edits it to what may leave. */
-export async function checkResult(visit: Visit, permit: Permit, result: FhirDocument): Promise<Checked> {
-  const { request, patient } = permit;
+export async function filterResult(
+  scope: RequestScope,
+  permit: Permit,
+  check: ReleaseCheck,
+  result: FhirDocument,
+): Promise<Filtered> {
+  const { request } = permit;
   const { root } = result;
-  const owners = new Owners(visit, root);
+  const owners = new Owners(scope, root);
   const entries = root.children('entry');
   const isDocument = valueAt(root, 'type') === 'document';
   const kept: Element[] = [];
@@ -31,17 +37,18 @@ export async function checkResult(visit: Visit, permit: Permit, result: FhirDocu
   for (const entry of entries) {
     const resources = entry.resources();
     const [resource] = entry.children('resource');
-    const where = { fullUrl: valueAt(entry, 'fullUrl') };
-    let owner = ownerWithoutResource(entry, resource, request);
-    for (const inner of resources) owner = together(owner, await owners.of(inner, where));
+    const position = { owners, fullUrl: valueAt(entry, 'fullUrl') };
+    const rulings: Ruling[] = isTyped(entry, resource, request) ? [] : ['withheld'];
+    for (const inner of resources) rulings.push(await check.mayLeave(inner, position));
     seen += resources.length;
     const mode = modeOf(entry, resource, request);
-    if (belongsTo(owner, patient)) {
+    if (!rulings.includes('withheld') && !rulings.includes('foreign')) {
       kept.push(entry);
-      if (owner.kind === 'nobody' && mode !== 'outcome' && !(mode === 'match' && isSearch(request))) shared.add(entry);
+      if (!rulings.includes('leaves') && mode !== 'outcome' && !(mode === 'match' && isSearch(request)))
+        shared.add(entry);
     } else if ((mode === 'match' && isSearch(request)) || (isDocument && entry === entries[0])) {
       throw new Refusal('answer_withheld', {
-        reason: `a match is not known to be this patient's (owner: ${owner.kind})`,
+        reason: "a match is not known to be this patient's",
       });
     } else {
       others.push(entry);
@@ -54,12 +61,12 @@ export async function checkResult(visit: Visit, permit: Permit, result: FhirDocu
   const released = kept.filter((entry) => !orphans.has(entry));
   const withheld = [...others, ...orphans];
 
-  const hasOtherPages = await replaceLinks(visit, permit, result);
+  const hasOtherPages = await replaceLinks(scope, request, result);
   for (const total of root.children('total')) {
     const matches = (): number =>
       released.filter((entry) => modeOf(entry, entry.children('resource')[0], request) === 'match').length;
     // A search counts its matches, and those are never withheld. Other totals may count what other pages withhold.
-    const mayCountOthers = !isSearch(request) && visit.holder.types.get(request.type ?? '')?.kind !== 'shared';
+    const mayCountOthers = !isSearch(request) && scope.holder.types.get(request.type ?? '')?.kind !== 'shared';
     // A page past the end does not show that the server applied the filter.
     const isUnproven = entries.length === 0 && paramValue(request.params, '_offset') !== undefined;
     if ((hasOtherPages && mayCountOthers) || isUnproven) result.remove(total);
@@ -68,7 +75,7 @@ export async function checkResult(visit: Visit, permit: Permit, result: FhirDocu
   }
   if (wantsCountOnly(request)) {
     for (const entry of entries) result.remove(entry);
-    return { released: [], withheld: 0 };
+    return { resources: [], withheld: 0 };
   }
   const [first, ...rest] = withheld;
   const notice = {
@@ -78,7 +85,7 @@ export async function checkResult(visit: Visit, permit: Permit, result: FhirDocu
   };
   if (first) result.replace(first, writeItem('entry', notice, result.format));
   for (const entry of rest) result.remove(entry);
-  return { released: resourcesOf(released), withheld: withheld.length };
+  return { resources: resourcesOf(released), withheld: withheld.length };
 }
 
 function resourcesOf(entries: readonly Element[]): Element[] {
@@ -113,9 +120,9 @@ function isSearch({ interaction, operation }: FhirRequest): boolean {
 }
 
 /** An entry that tells no resource type is nobody's only as the deletion in a history. */
-function ownerWithoutResource(entry: Element, resource: Element | undefined, { interaction }: FhirRequest): Owner {
-  if (resource) return entry.children('resource').every(({ resourceType }) => resourceType) ? NOBODY : UNTOLD;
-  return interaction.startsWith('history') ? NOBODY : UNTOLD;
+function isTyped(entry: Element, resource: Element | undefined, { interaction }: FhirRequest): boolean {
+  if (resource) return entry.children('resource').every(({ resourceType }) => resourceType);
+  return interaction.startsWith('history');
 }
 
 /** A server may leave the mode out. A resource of the type that was searched then counts as a match. */

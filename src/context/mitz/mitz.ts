@@ -2,7 +2,6 @@ import { randomUUID } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { HolderConfig } from '../../config/schema.js';
 import { type Call, CallFailed, Endpoint, type Reply } from '../../net/endpoint.js';
-import type { Lease } from '../../net/memory-budget.js';
 import type { Probe } from '../../net/probe.js';
 import type { SubjectProperties } from '../../policy/caller.js';
 import { messageOf, Refusal } from '../../refusal.js';
@@ -21,6 +20,9 @@ export interface ConsentAnswer {
   /** True when Mitz was not asked for this request, and so has no record of it. */
   readonly cached: boolean;
 }
+
+/** The request that waits for an answer. */
+type Waiter = Pick<Call, 'memory' | 'signal'>;
 
 const CONTENT_TYPE = `application/soap+xml; charset=UTF-8; action="${QUESTION_ACTION}"`;
 const XML_TYPE = /^(application\/(soap\+)?xml|text\/xml)\s*(;|$)/i;
@@ -45,18 +47,18 @@ export class Mitz {
   }
 
   /** Rejects with the Refusal `mitz_unavailable` unless Mitz gives a clean Permit or Deny. */
-  async ask({ bsn, subject, category, purpose }: ConsentQuestion, lease?: Lease): Promise<ConsentAnswer> {
+  async ask({ bsn, subject, category, purpose }: ConsentQuestion, waiter?: Waiter): Promise<ConsentAnswer> {
     const { requester, missing } = requesterOf(subject);
     if (missing.length > 0) throw new Refusal('claim_missing', { detail: `Needed: ${missing.join(', ')}.` });
     const { ura: holderUra, facility_type: holderType } = this.holder;
     const question = { bsn, holderUra, holderType, category, purpose, ...requester };
     const { cache } = this;
-    if (!cache) return { permit: await this.send(question, lease), cached: false };
+    if (!cache) return { permit: await this.send(question, waiter), cached: false };
 
     const key = JSON.stringify(question);
     const known = cache.get(key);
     if (known) return { permit: await known, cached: true };
-    // Without the lease: others may be waiting for this answer when our client leaves.
+    // Not tied to our client: others may be waiting for this answer when our client leaves.
     const answer = this.send(question);
     cache.set(key, answer);
     answer.catch(() => cache.peek(key) === answer && cache.delete(key));
@@ -72,14 +74,15 @@ export class Mitz {
     ];
   }
 
-  private async send(question: MitzQuestion, lease?: Lease): Promise<boolean> {
+  private async send(question: MitzQuestion, waiter?: Waiter): Promise<boolean> {
     const uuid = randomUUID();
     const messageId = `urn:uuid:${uuid}`;
     const { status, headers, body } = await this.call({
       method: 'POST',
       headers: { 'content-type': CONTENT_TYPE, 'x-request-id': uuid },
       body: writeQuestion(question, messageId, this.endpoint.settings.url + QUESTION_PATH),
-      lease,
+      memory: waiter?.memory,
+      signal: waiter?.signal,
     }).catch((error: unknown) => {
       throw error instanceof CallFailed ? unusable(error.message) : error;
     });
@@ -101,7 +104,7 @@ export class Mitz {
     if (status >= 502) throw new Error(`status ${status}. Mitz is out of service, or mitz.url is wrong.`);
   }
 
-  private call(call: Pick<Call, 'method' | 'headers' | 'body' | 'lease'>): Promise<Reply> {
+  private call(call: Pick<Call, 'method' | 'headers' | 'body' | keyof Waiter>): Promise<Reply> {
     return this.endpoint.send({ path: QUESTION_PATH, maxBytes: MAX_ANSWER_BYTES, repeatable: true, ...call });
   }
 }

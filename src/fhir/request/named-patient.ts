@@ -6,7 +6,7 @@ import type { FhirRequest, Param } from './request.js';
 import { isId } from './routes.js';
 
 /** What a request's path and parameters say about its patient. */
-export interface Naming {
+export interface NamedPatient {
   /** `nobody` when they name none. */
   readonly owner: Owner;
   /** The parameters, with those that name the patient in the form that the server's version has. */
@@ -14,7 +14,7 @@ export interface Naming {
 }
 
 /** Refuses every way to name a patient that could match more than one. */
-export function readNaming(request: FhirRequest, rule: OwnerRule | undefined, publicUrl: string): Naming {
+export function readNamedPatient(request: FhirRequest, rule: OwnerRule | undefined, publicUrl: string): NamedPatient {
   let owner = request.type === 'Patient' && request.id ? patientOwner({ id: request.id }) : NOBODY;
   const params = request.params.map((param) => {
     const [base = '', rest = ''] = param.name.split(/(?=[:.])(.*)/);

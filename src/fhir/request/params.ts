@@ -59,6 +59,10 @@ export function encodeParams(params: readonly Param[]): string {
   return params.map(({ name, value }) => `${name}=${encodeURIComponent(value)}`).join('&');
 }
 
+export function targetOf(path: string, params: readonly Param[]): string {
+  return params.length > 0 ? `${path}?${encodeParams(params)}` : path;
+}
+
 export function paramValue(params: readonly Param[], name: string): string | undefined {
   return params.find((param) => param.name === name)?.value;
 }

@@ -49,6 +49,17 @@ export interface FhirRequest {
   readonly body?: Buffer | undefined;
   /** The body, when it is a resource or a patch. */
   readonly document?: FhirDocument | undefined;
+  /** Set when a page link was followed. The rest of the request is then the search that the page is of. */
+  readonly page?: { readonly upstreamTarget: string; readonly publicUrl: string } | undefined;
+}
+
+export function isBundle({ interaction }: FhirRequest): boolean {
+  return interaction === 'batch' || interaction === 'transaction';
+}
+
+/** Whether a Bundle in its answer is a result to judge entry by entry, and not one stored resource. */
+export function givesResult({ interaction }: FhirRequest): boolean {
+  return interaction === 'search-type' || interaction === 'operation' || interaction.startsWith('history');
 }
 
 export function isRead({ interaction }: FhirRequest): boolean {

@@ -36,3 +36,11 @@ export function keepingOwners(request: FhirRequest, params: readonly Param[], ty
   const isBlinding = summary === 'true' && rules.some((rule) => rule.paths && !rule.summary);
   return summary && !isBlinding ? [...rest, { name: '_summary', value: summary }] : rest;
 }
+
+/** Of a read's parameters, only those that shape the resource are sent on. */
+export function readParams(request: FhirRequest, types: Types): Param[] {
+  const params = request.params.filter(
+    ({ name, value }) => /^_(?:elements|summary|pretty)$/.test(name) && value !== 'count',
+  );
+  return keepingOwners({ ...request, params }, params, types);
+}

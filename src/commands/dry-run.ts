@@ -1,12 +1,14 @@
 import type { Access } from '../audit/event.js';
-import { authorize } from '../authorize/authorize.js';
 import type { Patient } from '../context/patients.js';
+import { toRefusal } from '../failure.js';
 import type { PatientKey } from '../fhir/ownership/patient.js';
 import { type Message, parseRequest } from '../fhir/request/parse.js';
-import type { FhirRequest } from '../fhir/request/request.js';
+import { type FhirRequest, isBundle } from '../fhir/request/request.js';
 import type { Holder } from '../holder/holder.js';
-import type { Runtime } from '../pipeline/pipeline.js';
-import { describe, refusalAnswer, toRefusal } from '../pipeline/record.js';
+import type { Runtime } from '../holder/request-scope.js';
+import type { Exchange } from '../pipeline/exchange.js';
+import { accessOf } from '../pipeline/record.js';
+import { authorizeAndRebuild } from '../pipeline/stages.js';
 import type { Caller } from '../policy/caller.js';
 import { NOT_ASKED } from '../policy/decide.js';
 import { guideInput } from '../policy/input.js';
@@ -15,7 +17,7 @@ import { ANY_PATIENT } from '../policy/screen.js';
 import { shapeInput } from '../policy/shapes.js';
 import { Refusal } from '../refusal.js';
 
-export interface Scene {
+export interface Scenario {
   readonly holder: Holder;
   readonly caller: Caller;
   readonly message: Message;
@@ -24,7 +26,7 @@ export interface Scene {
   readonly recorded?: Access;
 }
 
-export interface Rehearsal {
+export interface DryRun {
   readonly access: Access;
   /** Of the policy that allowed, or else of the first that had a say, in that policy's shape. */
   readonly input: object;
@@ -33,10 +35,11 @@ export interface Rehearsal {
 }
 
 /** Runs the proxy's own authorisation with a given answer of Mitz. It only reads, and forwards nothing. */
-export async function rehearse({ config, pageLinks }: Runtime, scene: Scene): Promise<Rehearsal> {
-  const { caller, message, mitzPermits } = scene;
-  const request = parseRequest(message, scene.holder.config.fhir.version, config.limits);
-  if (request.interaction === 'batch' || request.interaction === 'transaction') {
+export async function dryRun(runtime: Runtime, scenario: Scenario): Promise<DryRun> {
+  const { config } = runtime;
+  const { caller, message, mitzPermits } = scenario;
+  const request = parseRequest(message, scenario.holder.config.fhir.version, config.limits);
+  if (isBundle(request)) {
     throw new Error('Each entry of a batch or transaction is decided as a lone request. Explain it as that.');
   }
   const notes = new Set<string>();
@@ -52,38 +55,28 @@ export async function rehearse({ config, pageLinks }: Runtime, scene: Scene): Pr
     },
   });
   const holder: Holder = {
-    ...scene.holder,
-    policies: scene.holder.policies.map(watched),
-    patients: { peek: () => undefined, find: (key) => findPatient(scene, key, notes) },
+    ...scenario.holder,
+    policies: scenario.holder.policies.map(watched),
+    patients: { peek: () => undefined, find: (key) => lookUpPatient(scenario, key, notes) },
     mitz: { ask: async () => ({ permit: mitzPermits, cached: false }), probes: () => [] },
   };
-  const access: Access = { request: describe(message, { request }), decision: 'allow' };
-  const visit = {
-    holder,
-    caller,
-    limits: config.limits,
-    pageLinks,
-    lease: undefined,
-    tracing: {},
-    questions: new Map(),
-  };
-  let refusal: Refusal | undefined;
-  try {
-    if (request.interaction !== 'capabilities') await authorize(visit, { request }, access);
-  } catch (error) {
-    refusal = toRefusal(error);
-    if (refusal.status >= 500) throw new Error(`${refusal.message} ${refusal.notes.reason ?? ''}`);
-    refusalAnswer(refusal, 'json', '', access);
-  }
+  const scope = { runtime, holder, caller, limits: config.limits, tracing: {}, mitzAnswers: new Map() };
+  const exchange: Exchange = { sent: message, request };
+  await authorizeAndRebuild(scope, request, exchange).catch((error: unknown) => {
+    exchange.refusal = toRefusal(error);
+  });
+  const { refusal } = exchange;
+  if (refusal && refusal.status >= 500) throw new Error(`${refusal.message} ${refusal.notes.reason ?? ''}`);
+  const access = accessOf(exchange);
   const deciding = access.policies?.find(({ allow, mode }) => allow && mode === 'allow') ?? access.policies?.[0];
-  const input = (deciding && inputs.get(deciding.reasons)) ?? unjudgedInput(scene, request, access);
+  const input = (deciding && inputs.get(deciding.reasons)) ?? unjudgedInput(scenario, request, access);
   if (JSON.stringify(input).match(new RegExp(`"(?:${ANY_PATIENT.id}|${ANY_PATIENT.bsn})"`))) {
     notes.add(`${ANY_PATIENT.id} and ${ANY_PATIENT.bsn} stand for an id and a BSN that were not looked up.`);
   }
-  return { access, input, notes: [...notes], remedies: refusal ? remediesFor(refusal, scene, access) : [] };
+  return { access, input, notes: [...notes], remedies: refusal ? remediesFor(refusal, scenario, access) : [] };
 }
 
-async function findPatient({ holder, recorded }: Scene, key: PatientKey, notes: Set<string>): Promise<Patient> {
+async function lookUpPatient({ holder, recorded }: Scenario, key: PatientKey, notes: Set<string>): Promise<Patient> {
   if (recorded?.patient?.id && recorded.patient.bsn) return { ...recorded.patient, known: true };
   return holder.patients.find(key).catch((error: unknown) => {
     if (!(error instanceof Refusal) || error.code !== 'lookup_unavailable') throw error;
@@ -93,14 +86,14 @@ async function findPatient({ holder, recorded }: Scene, key: PatientKey, notes: 
 }
 
 /** What the first policy would have been given, had the request got that far. */
-function unjudgedInput({ holder, caller, mitzPermits }: Scene, request: FhirRequest, { patient }: Access): object {
+function unjudgedInput({ holder, caller, mitzPermits }: Scenario, request: FhirRequest, { patient }: Access): object {
   const qualifications = caller.properties.client_qualifications;
   const policy = holder.policies.find((candidate) => candidate.appliesTo(qualifications));
   const inputFor = guideInput(request, { holder: holder.config, subject: caller.properties, patient });
   return shapeInput(inputFor(policy?.capabilityChecked(request) ?? false, mitzPermits), policy?.input ?? 'gf');
 }
 
-function remediesFor({ code, notes }: Refusal, { holder, caller }: Scene, access: Access): string[] {
+function remediesFor({ code, notes }: Refusal, { holder, caller }: Scenario, access: Access): string[] {
   const { policies = [], mitz = [], request } = access;
   if (code === 'not_qualified') {
     const names = holder.policies.flatMap(({ name, mode }) => (mode === 'allow' ? name : []));

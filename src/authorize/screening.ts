@@ -1,0 +1,46 @@
+import { missingMitzClaims } from '../context/mitz/mitz.js';
+import type { FhirRequest } from '../fhir/request/request.js';
+import type { RequestScope } from '../holder/request-scope.js';
+import type { Decision } from '../policy/decide.js';
+import type { Facts } from '../policy/input.js';
+import type { Policy } from '../policy/policy.js';
+import { refusalAfter, type Screening, screen } from '../policy/screen.js';
+import type { Refusal } from '../refusal.js';
+import type { Admission } from './admit.js';
+import { type ContextSources, needs } from './context.js';
+import { storedIdOf } from './find-patient.js';
+
+/** What the policies say before the patient is looked up. */
+export interface EarlyAnswer {
+  /** Set when no policy could allow the request, whatever would be looked up. */
+  readonly verdicts?: Decision['verdicts'];
+  /** Any later refusal may depend on the patient, so what it tells the caller comes from this trial alone. */
+  refuse(reason: string): Refusal;
+}
+
+/** Tries the policies without the patient. That is skipped while it would save no look-up. */
+export async function screenRequest(
+  scope: RequestScope,
+  request: FhirRequest,
+  admission: Admission,
+  policies: readonly Policy[],
+  sources: ContextSources,
+): Promise<EarlyAnswer> {
+  const { named, isCached } = admission;
+  const subject = await sources.subject(policies);
+  let facts: Facts = { holder: scope.holder.config, subject, patient: named.kind === 'patient' ? named : undefined };
+  const trial = (): Screening => screen(policies, request, facts, missingMitzClaims(subject));
+  const refuse = (reason: string): Refusal => refusalAfter(trial(), reason);
+  const looksUp =
+    (named.kind === 'patient' && !isCached) ||
+    request.document ||
+    storedIdOf(scope, request, named) ||
+    needs(policies, 'grants') ||
+    needs(policies, 'local_consent');
+  let screening = looksUp ? trial() : undefined;
+  if (!screening?.isFinal && needs(policies, 'grants')) {
+    facts = { ...facts, grants: await sources.grants() };
+    screening = trial();
+  }
+  return screening?.isFinal ? { verdicts: screening.verdicts, refuse } : { refuse };
+}

@@ -1,0 +1,38 @@
+import type { Authorization } from '../authorize/authorize.js';
+import type { Format } from '../fhir/document/document.js';
+import type { Message } from '../fhir/request/parse.js';
+import type { FhirRequest } from '../fhir/request/request.js';
+import type { Holder } from '../holder/holder.js';
+import type { Caller } from '../policy/caller.js';
+import type { Refusal } from '../refusal.js';
+import type { Release } from '../release/release.js';
+
+/** What the edge knows of a request before any stage has run. */
+export interface Arrival {
+  readonly requestId: string;
+  readonly traceparent?: string | undefined;
+  /** The peer's IP address. */
+  readonly address: string | undefined;
+  readonly holder?: Holder | undefined;
+  /** Absent when not even the request line could be read. */
+  readonly sent?: RequestLine;
+  /** The format in which to refuse it when it cannot be parsed. */
+  format(): Format;
+}
+
+export type RequestLine = Pick<Message, 'method' | 'target'>;
+
+/**
+ * The value that each stage returned for one request, or for one entry of a bundle, as far as it came.
+ * The audit record and the answer are both made from this.
+ */
+export interface Exchange {
+  sent?: RequestLine | undefined;
+  caller?: Caller | undefined;
+  request?: FhirRequest;
+  authorization?: Authorization;
+  release?: Release;
+  /** Why it stopped. With a refusal nothing leaves, whatever `release` holds. */
+  refusal?: Refusal;
+  entries?: Exchange[];
+}

@@ -1,0 +1,68 @@
+// The stages that a lone request, a bundle's entry and a dry run all go through. They come in two halves, because a
+// write is recorded in between, and because all entries of a transaction are authorized before any is sent.
+
+import type { ServerResponse } from 'node:http';
+import { authorize } from '../authorize/authorize.js';
+import type { Permit } from '../authorize/permit.js';
+import { type Message, parseRequest } from '../fhir/request/parse.js';
+import type { FhirRequest } from '../fhir/request/request.js';
+import { forward } from '../forward/forward.js';
+import { rebuild } from '../forward/rebuild.js';
+import { Owners } from '../holder/owners.js';
+import type { RequestScope } from '../holder/request-scope.js';
+import type { UpstreamRequest, UpstreamResponse } from '../holder/upstream.js';
+import { stopwatch } from '../metrics.js';
+import type { Answer } from '../release/answer.js';
+import { resolvePage } from '../release/links.js';
+import { ReleaseCheck } from '../release/may-leave.js';
+import { release } from '../release/release.js';
+import type { Exchange } from './exchange.js';
+
+/** A request that may be sent. */
+export interface Plan {
+  readonly permit: Permit;
+  readonly check: ReleaseCheck;
+  readonly upstream: UpstreamRequest;
+}
+
+interface Transport {
+  /** The connection of a lone request. */
+  readonly client?: ServerResponse;
+  /** For an entry of a transaction, its part of the server's response to the whole. */
+  readonly response?: UpstreamResponse | undefined;
+}
+
+export function parse(scope: RequestScope, message: Message): FhirRequest | Promise<FhirRequest> {
+  return resolvePage(scope, parseRequest(message, scope.holder.config.fhir.version, scope.limits));
+}
+
+/** `owners` knows the other entries of a transaction. */
+export async function authorizeAndRebuild(
+  scope: RequestScope,
+  request: FhirRequest,
+  exchange: Exchange,
+  owners = new Owners(scope),
+): Promise<Plan> {
+  const lap = stopwatch();
+  exchange.authorization = await authorize(scope, request, owners);
+  const { permit, refusal } = exchange.authorization;
+  if (!permit) throw refusal;
+  lap('decide');
+  const check = new ReleaseCheck(scope, permit);
+  return { permit, check, upstream: await rebuild(scope, permit, check) };
+}
+
+export async function forwardAndRelease(
+  scope: RequestScope,
+  plan: Plan,
+  exchange: Exchange,
+  transport: Transport = {},
+): Promise<Answer> {
+  const { permit, check, upstream } = plan;
+  const lap = stopwatch();
+  const response = transport.response ?? (await forward(scope, permit, upstream, transport.client));
+  lap('forward');
+  exchange.release = await release(scope, permit, check, upstream.path, response);
+  lap('check');
+  return exchange.release.answer;
+}

@@ -1,0 +1,34 @@
+import type { Addresses } from '../fhir/addresses.js';
+import { type FhirRequest, givesResult, header } from '../fhir/request/request.js';
+import { matchesVersion, type UpstreamResponse, versionOf, withoutVersion } from '../holder/upstream.js';
+
+/** The few headers of the server that are passed on, with its addresses replaced by ours. */
+export function releasedHeaders(
+  addresses: Addresses,
+  request: FhirRequest,
+  response: UpstreamResponse,
+): Record<string, string> {
+  const headers: Record<string, string> = {};
+  for (const name of ['etag', 'last-modified', 'location', 'content-location']) {
+    const value = response.headers[name]?.toString();
+    if (!value || !/^[\x20-\x7e]+$/.test(value)) continue;
+    if (!name.endsWith('location')) {
+      headers[name] = value;
+    } else if (!givesResult(request)) {
+      const own = new RegExp(`/${request.type}/[^/?]+$`).exec(withoutVersion(value) ?? '')?.[0];
+      if (own) addresses.learn(withoutVersion(value), [own]);
+      const address = /^[A-Z][A-Za-z]+\//.test(value) ? `${addresses.publicUrl}/${value}` : addresses.toPublic(value);
+      if (address) headers[name] = address;
+    }
+  }
+  return headers;
+}
+
+/** A read is never sent on conditionally, as a 304 would have no body to judge. So its condition is tested here. */
+export function isNotModified(request: FhirRequest, response: UpstreamResponse): boolean {
+  const tags = header(request, 'if-none-match');
+  if (tags) return matchesVersion(tags, versionOf(response));
+  return (
+    Date.parse(String(response.headers['last-modified'])) <= Date.parse(header(request, 'if-modified-since') ?? '')
+  );
+}
