@@ -79,8 +79,7 @@ function tryPolicy(
   const claims = reasons.flatMap((reason) =>
     reason.startsWith(CLAIM_MISSING) ? reason.slice(CLAIM_MISSING.length) : [],
   );
-  // Once the grants on a resource are known, nothing can add one.
-  const isUngranted = request.id !== undefined && facts.grants !== undefined && reasons.includes('grant_missing');
+  const isUngranted = reasons.includes('grant_missing') && staysUngranted(policy, request, facts);
   const isUncertain = readsTheUnknown(policy, facts);
   // A deny that gives none of the known reasons may be for want of the true patient.
   const isUnexplained = !allow && claims.length === 0 && !isUngranted && isUncertain;
@@ -91,6 +90,16 @@ function tryPolicy(
     isInScope,
     missingClaims: isInScope ? lacking : [],
   };
+}
+
+/** Once the grants that name a resource are known, only a grant on the patient's whole record can still open it. */
+function staysUngranted(policy: Policy, request: FhirRequest, facts: Facts): boolean {
+  const { consentScopes } = policy;
+  if (request.id === undefined || facts.grants === undefined || consentScopes === 'all') return false;
+  if (consentScopes.length === 0) return true;
+  const localConsent = Object.fromEntries(consentScopes.map((scope) => [scope, 'permit' as const]));
+  const judge = judgeOf(request, withAnyPatient({ ...facts, localConsent }));
+  return supposing(judge, policy, true)?.reasons.includes('grant_missing') ?? false;
 }
 
 /** The directory has been asked by now. A deny on the patient's record can still take a grant away, but not add one. */

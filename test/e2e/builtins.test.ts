@@ -6,6 +6,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { after, test } from 'node:test';
+import opaWasm from '@open-policy-agent/opa-wasm';
 import fc from 'fast-check';
 import { unpackBundle } from '../../src/config/bundle.js';
 import { compileRego } from '../../src/config/compile.js';
@@ -131,7 +132,8 @@ async function compile(rego: string) {
   const folder = mkdtempSync(join(scratch, 'policy-'));
   writeFileSync(join(folder, 'policy.rego'), `package p\n${rego}`);
   const bundle = await compileRego('p', folder, tool('opa'));
-  return { folder, policy: await WasmPolicy.load('p', unpackBundle(bundle, folder)) };
+  const compiled = unpackBundle(bundle, folder);
+  return { folder, wasm: compiled.wasm, policy: await WasmPolicy.load('p', compiled) };
 }
 
 for (const [expression, args] of CASES) {
@@ -185,4 +187,18 @@ test('time.now_ns is the clock, and stands still during an evaluation', async (t
 test('built-ins that we cannot match are refused at load, by name', async () => {
   const rego = 'allow if [regex.split("a", input.x), yaml.marshal(input.x), rand.intn("a", 2)] == input.y';
   await assert.rejects(compile(rego), /cannot run: rand\.intn, regex\.split, yaml\.marshal$/);
+});
+
+// Once this fails, src/policy/builtins/host.ts can give way to the SDK's own custom built-ins.
+test("the SDK's loadPolicy can give neither OPA's sprintf nor a time in nanoseconds", async () => {
+  const cases = [
+    ['sprintf("%v", [input.list]) == "[1, 2]"', { sprintf: () => '[1, 2]' }],
+    ['time.parse_rfc3339_ns(input.time) % 10 == 1', { 'time.parse_rfc3339_ns': () => Number(1767225600000000001n) }],
+  ];
+  const input = { list: [1, 2], time: '2026-01-01T00:00:00.000000001Z' };
+  for (const [condition, custom] of cases) {
+    const { policy, wasm } = await compile(`default allow := false\nallow if ${condition}`);
+    const sdk = await opaWasm.loadPolicy(wasm, {}, custom);
+    assert.deepEqual([policy.evaluate(input).allow, sdk.evaluate(input)], [true, [{ result: false }]], condition);
+  }
 });
