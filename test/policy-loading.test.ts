@@ -144,6 +144,25 @@ test("a bundle's data counts, and text outside ASCII comes through", async () =>
   assert.deepEqual(policy.needs, ['grants', 'directory']);
 });
 
+test('a policy needs what it can read, and no more', async () => {
+  for (const [name, needs, consentScopes] of [
+    ['loosest', [], []],
+    ['objection', ['directory', 'local_consent'], ['patient-privacy']],
+    ['echo', ['grants', 'local_consent', 'directory', 'content'], 'all'],
+  ]) {
+    const policy = await load(fixturePolicy(name));
+    assert.deepEqual([policy.needs, policy.consentScopes], [needs, consentScopes], name);
+  }
+});
+
+test('a deny that nothing unknown could change costs no look-up', async (t) => {
+  const pep = await startPep({ holder: { policies: [fixturePolicy('traps')] } });
+  t.after(pep.stop);
+  const response = await pep.get('/Observation?patient=A&code=truthy', { token: await pep.token({ scope: 'traps' }) });
+  assertRefused(response, 403, 'not_allowed');
+  assert.deepEqual(pep.fhir.requests, []);
+});
+
 test('only true allows, and a failing reasons rule leaves the deny standing', async () => {
   const policy = await load(fixturePolicy('traps'));
   const truthy = policy.evaluate(withCode('truthy'));

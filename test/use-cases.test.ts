@@ -208,12 +208,18 @@ test('eoverdracht_sender serves what was granted, to the organisation that it wa
 
 test('notified_pull serves the granted resources, and the summary of the granted patient', async () => {
   const scope = 'notified_pull';
-  for (const line of ['Task/referral', 'Condition?patient=A', 'Encounter?patient=A&_revinclude=Provenance:target']) {
+  for (const line of [
+    'Task/referral',
+    'Patient/A',
+    'Condition?patient=A',
+    'Encounter?patient=A&_revinclude=Provenance:target',
+  ]) {
     await assertServed(scope, line);
   }
   for (const line of ['Observation?patient=A', 'Condition?patient=B']) await assertForbidden(scope, line);
   // The proxy reads these itself, to learn whose they are.
-  for (const line of ['Task/handover', 'Observation/obs-a']) assertRefused(await send(scope, line), 403, 'not_allowed');
+  for (const line of ['Task/handover', 'Observation/obs-a', 'Patient/B'])
+    assertRefused(await send(scope, line), 403, 'not_allowed');
   await assertForbidden(scope, 'Condition?patient=A', { claims: { subject_organization_id: '00000099' } });
 });
 
