@@ -69,6 +69,10 @@ auditReport('export', 'print the accesses of one patient, user or organisation',
   .option('--holder <ura>', 'one data holder only')
   .action(async (options) => exitWith(await (await import('./commands/audit/export.js')).exportAccesses(options)));
 
+auditReport('review', 'verify the log, and report what stands out in a period', ['html', 'json'])
+  .addOption(anchors)
+  .action(async (options) => exitWith(await (await import('./commands/audit/review.js')).review(options)));
+
 auditCommand('archive', 'compress finished files, and retire old ones')
   .option('--retire-before <date>', 'remove the files with only records from before this day, five years ago or more')
   .action(async (options) => exitWith(await (await import('./commands/audit/archive.js')).archive(options)));

@@ -1,5 +1,4 @@
 import assert from 'node:assert/strict';
-import { execFile } from 'node:child_process';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
@@ -12,17 +11,23 @@ import { ndjson } from '../src/audit/reports/formats/ndjson.js';
 import { overviewOf } from '../src/audit/reports/overview.js';
 import { exportAccesses } from '../src/commands/audit/export.js';
 import { log } from '../src/log.js';
-import { ANNA, access, all, BRAM, recordsIn, site, verdictOn, writeChain } from './support/audit.js';
+import {
+  ANNA,
+  access,
+  all,
+  BRAM,
+  by,
+  logOf,
+  recordsIn,
+  refused,
+  site,
+  verdictOn,
+  writeChain,
+} from './support/audit.js';
+import { runCli } from './support/cli.js';
 
 log.level = 'silent';
 const FORMATS = [ndjson, csv, html, balp];
-const refused = { decision: 'deny', status: 403, code: 'not_allowed', released: undefined };
-
-function logOf(...events: object[]) {
-  const { directory } = site();
-  writeChain(directory, 'pep-a', events);
-  return directory;
-}
 
 const overview = (directory: string, selection = {}) => overviewOf(listLog(directory), { bsn: ANNA.bsn, ...selection });
 const rowsIn = async (directory: string, selection = {}) => all((await overview(directory, selection)).rows);
@@ -182,6 +187,81 @@ test('the page speaks the language asked for, and a name stays text', async () =
   assert.match(await text(html, logOf(), 'en'), /No requests were found/);
 });
 
+test('a user or an organisation is exported with every patient, and selections combine', async () => {
+  const elsewhere = by('000012345', { subject_organization_id: '00000888' });
+  const directory = logOf(
+    access('anna'),
+    access('batch', {
+      patient: undefined,
+      entries: [access('', { patient: BRAM }), access('', { patient: { id: 'x' } })],
+    }),
+    access('no patient', { ...refused, patient: undefined }),
+    access('colleague', by('9000012345')),
+    access('elsewhere', elsewhere),
+  );
+  const [user, organization] = ['000012345', '00000777'];
+  assert.deepEqual(await ids(directory, { user }), ['anna', 'elsewhere']);
+  assert.equal((await ids(directory, { bsn: undefined, user })).join(), 'anna,batch,batch,no patient,elsewhere');
+  assert.equal(
+    (await ids(directory, { bsn: undefined, organization })).join(),
+    'anna,batch,batch,no patient,colleague',
+  );
+  assert.deepEqual(await ids(directory, { bsn: undefined, user, organization: '00000888' }), ['elsewhere']);
+  for (const format of FORMATS) {
+    const shown = await text(format, directory, 'en', { bsn: undefined, user });
+    assert.match(shown, new RegExp(`${ANNA.bsn}.*${BRAM.bsn}.*\\bx\\b`, 's'), format.name);
+    assert.doesNotMatch(shown, /undefined|your records/, format.name);
+  }
+});
+
+test('every format has the names, the purpose and the emergency, after what it had before', async () => {
+  const directory = logOf(
+    access('r', {
+      ...by('1', { subject_name: 'J. de Vries' }),
+      holder: { ...access('').holder, name: 'De Linde' },
+      purpose: 'ETREAT',
+      emergency: true,
+      released: ['Condition/c', 'Basic/b'],
+      lifted: [{ resource: 'Condition/c', by: 'label V' }],
+    }),
+    access('older', by('2', { name: { given: 'not text' }, employee_name: 'A. Bos' })),
+  );
+  const [row, older] = await rowsIn(directory);
+  assert.deepEqual(
+    [row.purpose, row.emergency, older.purpose, older.emergency],
+    ['ETREAT', true, undefined, undefined],
+  );
+  assert.equal(older.subject.subject_name, 'A. Bos');
+  const [headings, line] = (await text(csv, directory, 'en')).split('\r\n');
+  assert.deepEqual(headings.split(';').slice(17, 22), [
+    'Reference',
+    'Name of staff member',
+    'Record held by',
+    'Purpose',
+    'Emergency access',
+  ]);
+  assert.match(line, /;r;J\. de Vries;De Linde;ETREAT;yes;Condition\/c \(label V\);;anna$/);
+  const [event] = JSON.parse(await text(balp, directory)).entry.map(({ resource }) => resource);
+  const user = event.agent.find(({ requestor }) => requestor);
+  const codes = (concepts) => concepts.map(({ coding }) => coding[0].code);
+  assert.deepEqual(
+    [user.name, codes(user.purposeOfUse), codes(event.purposeOfEvent)],
+    ['J. de Vries', ['ETREAT'], ['ETREAT', 'BTG']],
+  );
+  const page = await text(html, directory);
+  assert.match(page, /de Vries.*diagnoses, overige gegevens \(Basic\).*spoedbehandeling.*De Linde.*<mark>Noodtoegang/s);
+  assert.match(page, /A\. Bos(?!.*<mark>).*Daarvan met noodtoegang: 1\./s);
+});
+
+test("what was restricted is in the patient's export, and not in one about the caller", async () => {
+  const directory = logOf(access('r', { restricted: [{ resource: 'Condition/secret', by: 'Consent/x' }] }));
+  for (const format of FORMATS) {
+    assert.match(await text(format, directory, 'en'), /secret|not shown: <bdi>1/, format.name);
+    const shown = await text(format, directory, 'en', { user: '000012345' });
+    assert.doesNotMatch(shown, /secret|not shown: /, format.name);
+  }
+});
+
 test('every format says so when the log is damaged, and shows the records that are whole', async () => {
   const { directory } = site();
   const [path] = writeChain(directory, 'pep-a', [access('before'), access('edited'), access('after')]);
@@ -224,15 +304,10 @@ test('the command records itself beside a running server, and fails for a damage
   const server = await AuditLog.open(settings);
   t.after(() => server.close());
   await server.record(access('r1'));
-  const cli = ['--import', 'tsx', join(import.meta.dirname, '../src/cli.ts'), 'audit', 'export'];
-  const args = [...cli, '--config', settings.config, '--bsn', ANNA.bsn, '--format', 'ndjson'];
-  const run = () =>
-    new Promise<{ code; stdout; stderr }>((resolve) => {
-      execFile(process.execPath, args, (error, stdout, stderr) => resolve({ code: error?.code ?? 0, stdout, stderr }));
-    });
+  const run = () => runCli('audit', 'export', '--config', settings.config, '--bsn', ANNA.bsn);
 
   const whole = await run();
-  assert.equal(whole.code, 0, whole.stderr);
+  assert.equal(whole.status, 0, whole.stderr);
   assert.equal(JSON.parse(whole.stdout).request_id, 'r1');
   assert.doesNotMatch(whole.stderr, new RegExp(`${ANNA.bsn}|\r`));
   await server.record(access('r2'));
@@ -240,11 +315,15 @@ test('the command records itself beside a running server, and fails for a damage
 
   fs.rmSync(writeChain(settings.directory, 'pep-old', [access('gone')], [access('left')])[0]);
   const damaged = await run();
-  assert.equal(damaged.code, 1);
+  assert.equal(damaged.status, 1);
   assert.match(damaged.stdout, /^\{"event":"incomplete"/);
   const exports = recordsIn(settings.directory).filter((record) => record.event === 'export');
   assert.deepEqual(
     exports.map(({ seq, patient }) => [seq, patient.bsn]),
     [1, 2].map((seq) => [seq, ANNA.bsn]),
   );
+
+  await runCli('audit', 'export', '--directory', settings.directory, '--user', '1', '--organization', '2');
+  const { user, organization, patient } = recordsIn(settings.directory).findLast(({ event }) => event === 'export');
+  assert.deepEqual([user, organization, patient], ['1', '2', undefined]);
 });

@@ -48,6 +48,20 @@ export function access(request_id: string, changes = {}) {
   };
 }
 
+export const refused = { decision: 'deny', status: 403, code: 'not_allowed', released: undefined };
+
+/** The changes that make an access another user's. */
+export function by(subject_id: string, claims = {}) {
+  return { subject: { ...access('').subject, subject_id, ...claims } };
+}
+
+/** The directory of a new log with these events. */
+export function logOf(...events: object[]) {
+  const { directory } = site();
+  writeChain(directory, 'pep-a', events);
+  return directory;
+}
+
 /** Writes a chain without the writer, so that an event can bring its own `time`. Returns its files' paths. */
 export function writeChain(directory: string, chain: string, ...files: object[][]) {
   mkdirSync(directory, { recursive: true });

@@ -1,0 +1,92 @@
+import type { Operator } from '../event.js';
+import { dutchTime } from '../period.js';
+import { holderDetail, liftedOf, patientDetail, whoCell } from '../reports/formats/html.js';
+import { dataOf } from '../reports/formats/kinds-of-data.js';
+import { dayOf, detail, escaped, isolated, tableRow, timeCell } from '../reports/formats/page.js';
+import { type Language, textsIn } from '../reports/formats/words.js';
+import type { Finding } from './findings.js';
+import { reviewTextsIn } from './words.js';
+
+/** When, who and what, and an empty cell for the reviewer's pen. */
+export function findingRow(finding: Finding, language: Language): string {
+  const { time, patient, holder, request_ids, details = {} } = finding;
+  const texts = textsIn(language);
+  const what =
+    gistOf(finding, language) +
+    (patient ? patientDetail(patient, texts) : '') +
+    holderDetail(holder, texts) +
+    detail(texts.lifted, liftedOf(finding, language)) +
+    Object.entries(details)
+      .map(([name, value]) => detail(labelOf(name, language), String(value)))
+      .join('') +
+    detail(texts.reference, request_ids?.[0]);
+  return tableRow([time ? timeCell(time) : reviewTextsIn(language).wholePeriod, whoOf(finding, language), what, '']);
+}
+
+export function operatorOf({ user, uid, host }: Operator): string {
+  return `${user ?? uid}@${host}`;
+}
+
+export function momentOf(time: string): string {
+  const local = dutchTime(time);
+  return `${dayOf(local)} ${local.slice(11, 16)}`;
+}
+
+function whoOf({ kind, subject, by }: Finding, language: Language): string {
+  const words = reviewTextsIn(language);
+  if (by) return `<strong>${words.operator}</strong><br>${isolated(operatorOf(by))}`;
+  if (!subject) return kind === 'damage' ? '' : words.proxy;
+  const isOrganization = kind.startsWith('many_') && !subject.subject_id;
+  return whoCell(subject, language) + (isOrganization ? `<small>${words.wholeOrganization}</small>` : '');
+}
+
+function gistOf({ kind, count, peers, refusal, type, code }: Finding, language: Language): string {
+  const [texts, words] = [textsIn(language), reviewTextsIn(language)];
+  const counted = (label: string): string => `<strong>${label}: ${count.toLocaleString(language)}</strong>`;
+  switch (kind) {
+    case 'emergency':
+    case 'emergency_claimed':
+      return counted(words.requests) + detail(texts.outcome, code ? `${words.nothingLeft} (${code})` : texts.done);
+    case 'many_patients':
+    case 'many_refusals':
+      return counted(kind === 'many_patients' ? words.patients : words.refusals) + detail(words.peers, `${peers}`);
+    case 'refusal_then_access':
+      return (
+        `<strong>${words.refusedAt} ${refusal && momentOf(refusal.time)}</strong>` +
+        detail(texts.code, refusal?.mitz_denied ? words.noConsent : refusal?.code) +
+        detail(words.times, count > 1 ? `${count}` : '')
+      );
+    case 'new_organization':
+      return `<strong>${words.firstRequest}</strong>`;
+    case 'withheld':
+      return (
+        `<strong>${code ? words.wholeAnswer : words.partOfAnswer}</strong>` +
+        detail(words.requests, count.toLocaleString(language)) +
+        detail(texts.data, dataOf({ request: { type } }, language))
+      );
+    default:
+      return detail(words.times, count > 1 ? `${count}` : '');
+  }
+}
+
+/** The fields of system events in plain words. One that a later release adds keeps its own name. */
+function labelOf(field: string, language: Language): string {
+  const [texts, words] = [textsIn(language), reviewTextsIn(language)];
+  const labels = new Map([
+    ['user', texts.user],
+    ['organization', texts.ura],
+    ['ura', texts.holder],
+    ['from', words.from],
+    ['to', words.to],
+    ['until', words.to],
+    ['since', words.from],
+    ['format', words.format],
+    ['configuration', words.configuration],
+    ['cause', texts.code],
+    ['fault', texts.code],
+    ['refused', texts.refused],
+    ['file', words.file],
+    ['head', words.head],
+  ]);
+  return labels.get(field) ?? escaped(field);
+}

@@ -1,0 +1,149 @@
+import type { Access } from '../event.js';
+import type { RequestRecord } from '../log/read.js';
+import { DAY, dutchTime, HOUR } from '../period.js';
+import { decisive, type Row, rowOf, type Subject, subjectOf } from '../reports/row.js';
+import { Activity } from './activity.js';
+import { Attempts } from './attempts.js';
+import { DistinctCount, Lowest } from './bounded.js';
+import type { Description, Findings, Kind } from './findings.js';
+import { Tally } from './peers.js';
+import { THRESHOLDS } from './thresholds.js';
+
+/** Follows the requests of the log in order, and keeps a fixed amount for each user and organisation. */
+export class RequestReview {
+  readonly activity = new Activity();
+  readonly patients = new DistinctCount();
+  readonly users = new Map<string, Tally>();
+  readonly organizations = new Map<string, Tally>();
+  /** A record's hash is fixed, and no caller can choose it. So the lowest ones are a random draw that can be repeated. */
+  readonly sample = new Lowest<Row>(THRESHOLDS.sample);
+  private readonly attempts = new Map<string, Attempts>();
+  private readonly known = new Set<string>();
+  /** From this time on, an organisation that was not seen before is new. */
+  private settled: string | undefined;
+  /** A refusal from this time on can be followed by an access in the period. */
+  private readonly runUp: string;
+
+  /** `first` is the period's first time. The requests before it are history only. */
+  constructor(
+    private readonly first: string,
+    private readonly findings: Findings,
+  ) {
+    this.runUp = first && later(first, -THRESHOLDS.refusal_hours * HOUR);
+  }
+
+  add(record: RequestRecord): void {
+    const isInPeriod = record.time >= this.first;
+    this.noteOrganization(record, isInPeriod);
+    if (record.time < this.runUp) return;
+    if (isInPeriod) this.activity.add(record.time, record.decision);
+    if (!record.subject) return;
+    const user = userKey(record.subject);
+    const attempts = kept(this.attempts, user, () => new Attempts());
+    const tallies = isInPeriod ? this.talliesOf(record, user) : [];
+    const refusedPatients = new Set<string | undefined>();
+    for (const access of record.entries?.length ? record.entries : [record]) {
+      const decision = decisive(record, access).decision ?? record.decision;
+      const patient = namesOf(record, access);
+      if (decision === 'deny' && attempts.noteRefusal(record, access, patient)) refusedPatients.add(patient[0]);
+      const refusal = decision === 'allow' && attempts.noteAccess(record, patient);
+      if (!isInPeriod) continue;
+      if (refusal) this.find('refusal_then_access', `${user} ${patient[0]}`, record, access, { refusal });
+      if (decision === 'allow' && patient[0]) this.noteOpened(record, access, patient[0], tallies);
+      this.noteEmergency(record, access, `${user} ${patient[0]}`);
+      this.noteWithheld(record, access);
+    }
+    for (const tally of tallies) {
+      tally.requests++;
+      tally.refusals += refusedPatients.size;
+    }
+  }
+
+  private noteOrganization(record: RequestRecord, isInPeriod: boolean): void {
+    this.settled ??= isInPeriod ? later(record.time, THRESHOLDS.settling_days * DAY) : this.first;
+    const ura = record.subject?.subject_organization_id;
+    if (typeof ura !== 'string' || this.known.has(ura)) return;
+    this.known.add(ura);
+    if (record.time < this.settled) return;
+    const describe = (): Description => ({
+      time: record.time,
+      subject: organizationOf(subjectOf(record)),
+      holder: record.holder,
+    });
+    this.findings.add('new_organization', ura, describe, { request_id: record.request_id });
+  }
+
+  /** A system that asks without a user counts towards its organisation only. */
+  private talliesOf(record: RequestRecord, user: string): Tally[] {
+    const { subject_id, subject_role, subject_organization_id: ura, subject_facility_type } = record.subject ?? {};
+    const ofUser = (): Tally => new Tally(subjectOf(record), String(subject_role));
+    const ofOrganization = (): Tally => new Tally(organizationOf(subjectOf(record)), String(subject_facility_type));
+    return [
+      ...(subject_id ? [kept(this.users, user, ofUser)] : []),
+      ...(ura ? [kept(this.organizations, String(ura), ofOrganization)] : []),
+    ];
+  }
+
+  private noteOpened(record: RequestRecord, access: Access, patient: string, tallies: readonly Tally[]): void {
+    this.patients.add(patient);
+    for (const { opened } of tallies) opened.add(patient);
+    const isFirst = (record.entries?.find(isAllowedAboutPatient) ?? access) === access;
+    if (isFirst && record.purpose !== 'ETREAT') this.sample.offer(record.hash, () => rowOf(record, access));
+  }
+
+  private noteEmergency(record: RequestRecord, access: Access, userAndPatient: string): void {
+    const wasInEffect = access.emergency ?? record.emergency;
+    if (!wasInEffect && record.purpose !== 'ETREAT') return;
+    // A refusal is a finding of its own, so that it never stands for an access.
+    const { code } = decisive(record, access);
+    const key = `${userAndPatient} ${dutchTime(record.time).slice(0, 10)} ${code}`;
+    this.find(wasInEffect ? 'emergency' : 'emergency_claimed', key, record, access, { code });
+  }
+
+  /** These are faults of the FHIR server or of its data, so they are gathered by holder and not by user. */
+  private noteWithheld({ time, holder, request_id }: RequestRecord, { withheld, code, request }: Access): void {
+    if (!withheld && code !== 'answer_withheld') return;
+    const describe = (): Description => ({ time, holder, type: request?.type, code });
+    this.findings.add('withheld', `${holder?.public_url} ${request?.type} ${code}`, describe, { request_id });
+  }
+
+  private find(kind: Kind, key: string, record: RequestRecord, access: Access, more: Description): void {
+    const { time, holder, request_id } = record;
+    const describe = (): Description => ({
+      time,
+      subject: subjectOf(record),
+      holder,
+      patient: access.patient,
+      ...more,
+    });
+    this.findings.add(kind, key, describe, { request_id, lifted: more.code ? undefined : access.lifted });
+  }
+}
+
+/** A user's id need only be unique within an organisation. */
+function userKey({ subject_organization_id, subject_id, client_id }: Readonly<Record<string, unknown>>): string {
+  return `${subject_organization_id}\n${subject_id}\n${subject_id ? '' : client_id}`;
+}
+
+function organizationOf({ subject_organization_id, subject_organization, subject_facility_type }: Subject): Subject {
+  return { subject_organization_id, subject_organization, subject_facility_type };
+}
+
+/** A record may have the patient's id, the BSN or both. The first name is the one to count by. */
+function namesOf({ holder }: RequestRecord, { patient: { id, bsn } = {} }: Access): string[] {
+  return [...(id ? [`${holder?.ura}/${id}`] : []), ...(bsn ? [bsn] : [])];
+}
+
+function isAllowedAboutPatient({ decision, patient }: Access): boolean {
+  return decision === 'allow' && Boolean(patient?.id ?? patient?.bsn);
+}
+
+function kept<T>(map: Map<string, T>, key: string, make: () => T): T {
+  const value = map.get(key) ?? make();
+  map.set(key, value);
+  return value;
+}
+
+function later(time: string, milliseconds: number): string {
+  return new Date(Date.parse(time) + milliseconds).toISOString();
+}
