@@ -216,7 +216,7 @@ for (const [name, method, path, body, headers, status, code] of [
   ],
   ['overwriting a grant', 'PUT', '/Consent/grant', directive('grant', A.id), {}, 403, 'not_allowed'],
   ['deleting a grant', 'DELETE', '/Consent/grant', undefined, {}, 403, 'not_allowed'],
-  ...[`${PUBLIC_URL}/x/Patient/B`, `${PUBLIC_URL}//Patient/B`, '/Patient/B', 'Patient/B/', 'x/Patient/B'].map(
+  ...[`${PUBLIC_URL}/x/Patient/B`, `${PUBLIC_URL}//Patient/B`, '//Patient/B', 'Patient/B/', 'x/Patient/B'].map(
     (reference) => [
       `the subject ${reference} with A's BSN`,
       'POST',

@@ -1,7 +1,9 @@
 import { type Element, valueAt } from './document/document.js';
 
-const ID = '(?!\\.+(?:/|$))[A-Za-z0-9.-]{1,64}';
-const RELATIVE = new RegExp(`^[A-Z][A-Za-z]+/${ID}(?:/_history/${ID})?$`);
+/** An id or a version, less the dot segments that a web server would resolve. FHIR allows 64 characters; Epic uses more. */
+export const ID = '(?!\\.+(?:/|$))[A-Za-z0-9.-]{1,255}';
+/** Some systems store it with a leading slash. HAPI reads that as the same reference. */
+const RELATIVE = new RegExp(`^/?[A-Z][A-Za-z]+/${ID}(?:/_history/${ID})?$`);
 const INTERNAL = /^(?:#[\w.-]*|urn:(?:uuid|oid):[\w.-]+)$/;
 const ABSOLUTE = /^https?:\/\/[!-"$->@-~]+$/;
 
@@ -12,7 +14,7 @@ const ABSOLUTE = /^https?:\/\/[!-"$->@-~]+$/;
 export function isPlainReference(reference: string, below: (url: string) => string | undefined): boolean {
   if (RELATIVE.test(reference) || INTERNAL.test(reference)) return true;
   const rest = below(reference);
-  return rest === undefined ? ABSOLUTE.test(reference) : rest.startsWith('/') && RELATIVE.test(rest.slice(1));
+  return rest === undefined ? ABSOLUTE.test(reference) : rest.startsWith('/') && RELATIVE.test(rest);
 }
 
 /** The `Type/id` or `urn:` at the end of each reference in an element. */

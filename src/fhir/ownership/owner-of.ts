@@ -1,5 +1,6 @@
 import type { Addresses } from '../addresses.js';
 import { type Element, select, valueAt, valuesAt } from '../document/document.js';
+import { ID } from '../references.js';
 import { BSN_SYSTEM, NOBODY, type Owner, patientOwner, together, UNNAMED, UNTOLD } from './patient.js';
 import { type OwnerRule, spellingsOf, type Types } from './rules.js';
 
@@ -24,7 +25,8 @@ const MAX_URL_CHARS = 1024;
 /** Many references may lead to one Patient in the same document. */
 const referencedPatients = new WeakMap<Element, Owner>();
 const misspellings = new Map<OwnerRule, readonly string[]>();
-const REFERENCE = /^(?:(https?:\/\/[^?#\s]+)\/)?([A-Z][A-Za-z]+)\/((?!\.+(?:\/|$))[A-Za-z0-9.-]{1,64})$/;
+const REFERENCE = new RegExp(`^(?:(https?://[^?#\\s]+)?/)?([A-Z][A-Za-z]+)/(${ID})$`);
+const VERSION = new RegExp(`/_history/${ID}$`);
 
 /**
  * Whose a resource is, with everything in it. A Provenance or Binary shares the owner of its targets: their keys
@@ -130,7 +132,7 @@ function literalOwner(literal: string, rule: OwnerRule, place: Place, via: strin
     const target = place.contained?.(literal.slice(1));
     return target ? targetOwner(target, rule) : UNTOLD;
   }
-  const key = literal.includes('/_history/') ? literal.replace(/\/_history\/[A-Za-z0-9.-]{1,64}$/, '') : literal;
+  const key = literal.includes('/_history/') ? literal.replace(VERSION, '') : literal;
   const [, ownBase, type, id] = REFERENCE.exec(key) ?? [];
   // A relative reference is relative to its entry's fullUrl.
   const base = ownBase ?? (place.fullUrl && REFERENCE.exec(place.fullUrl)?.[1]);

@@ -1,4 +1,5 @@
 import type { Types } from '../ownership/rules.js';
+import { ID } from '../references.js';
 import { malformed, quoteName } from './params.js';
 import type { Interaction } from './request.js';
 
@@ -60,9 +61,10 @@ export interface Route {
   readonly slots: Readonly<Partial<Record<Slot, string>>>;
 }
 
-/** FHIR's id type, less the dot segments that a web server would resolve. */
+const WHOLE_ID = new RegExp(`^${ID}$`);
+
 export function isId(text: string): boolean {
-  return /^(?!\.+$)[A-Za-z0-9.-]{1,64}$/.test(text);
+  return WHOLE_ID.test(text);
 }
 
 /** `rawPath` is below the base, still percent-encoded. Only a leading `$` may be encoded, as HAPI decodes ids twice. */
