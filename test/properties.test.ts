@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { after, test } from 'node:test';
 import fc from 'fast-check';
-import { flatten, Unreadable } from '../src/fhir/document/document.js';
+import { flatten } from '../src/fhir/content.js';
+import { Unreadable } from '../src/fhir/document/document.js';
 import { readDocument } from '../src/fhir/document/read.js';
 import { writeResource } from '../src/fhir/document/serialize.js';
 import { targetOf } from '../src/fhir/request/params.js';

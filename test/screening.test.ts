@@ -70,12 +70,13 @@ for (const policy of policies) {
   test(`${policy.name} refuses early only what it would refuse for every patient`, () => {
     const known = policy.needs.includes('grants') ? [undefined, [], ['eoverdracht'], ['notified-pull']] : [undefined];
     const finals = combinations({ request: REQUESTS, subject: SUBJECTS, grants: known }).filter(
-      ({ request, subject, grants }) => screen([policy], request, { holder: config, subject, grants }, []).isFinal,
+      ({ request, subject, grants }) =>
+        screen([policy], request, { holder: config, purpose: 'TREAT', subject, grants }, []).isFinal,
     );
     assert.ok(finals.length > 0);
     for (const { request, subject, grants } of finals) {
       for (const outcome of outcomesFor(policy, grants)) {
-        const judge = judgeOf(request, { holder: config, subject, ...outcome });
+        const judge = judgeOf(request, { holder: config, purpose: 'TREAT', subject, ...outcome });
         const allows = judge(policy, true).allow || judge(policy, false).allow;
         assert.equal(allows, false, JSON.stringify({ request, subject, ...outcome }));
       }

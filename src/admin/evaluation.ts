@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { toRefusal } from '../failure.js';
 import type { Holder } from '../holder/holder.js';
+import { purposeCode } from '../policy/caller.js';
 import { decide, policiesFor } from '../policy/decide.js';
-import type { GuideInput } from '../policy/input.js';
+import { type GuideInput, purposeOfUse } from '../policy/input.js';
 import type { Policy, Verdict } from '../policy/policy.js';
 import { shapeInput } from '../policy/shapes.js';
 
@@ -18,7 +19,9 @@ const evaluationSchema = z.object({
   // AuthZEN requires resource.id, but the guide's example has none.
   resource: z.looseObject({ type: z.string(), id: z.string().optional(), properties }),
   action: z.looseObject({ name: z.string(), properties }),
-  context: z.looseObject({ data_holder_organization_id: z.string().optional() }).optional(),
+  context: z
+    .looseObject({ data_holder_organization_id: z.string().optional(), purpose_of_use: z.string().nullish() })
+    .optional(),
 });
 
 const batchSchema = z.looseObject({
@@ -42,7 +45,10 @@ export async function evaluateOne(holders: readonly Holder[], body: unknown): Pr
   const given = parsed(evaluationSchema, body);
   // The guide's example writes `URA|123`. Policies compare the bare number, which is what the proxy gives them.
   const ura = given.context?.data_holder_organization_id?.replace(/^URA\|/, '');
-  const input = { ...given, context: { ...given.context, data_holder_organization_id: ura } };
+  const purpose = purposeCode(given.context?.purpose_of_use ?? undefined);
+  if (!purpose) throw new BadEvaluation('context.purpose_of_use: give one code, bare or as system|code.');
+  const context = { ...given.context, data_holder_organization_id: ura, purpose_of_use: purposeOfUse(purpose) };
+  const input = { ...given, context };
   const own = holders.filter(({ config }) => config.ura === ura);
   if (own.length === 0)
     return {

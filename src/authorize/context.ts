@@ -1,6 +1,6 @@
 import { LocalConsent } from '../context/local-consent.js';
 import type { Patient } from '../context/patients.js';
-import { flatten } from '../fhir/document/document.js';
+import { contentOf } from '../fhir/content.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { SubjectProperties } from '../policy/caller.js';
@@ -49,11 +49,12 @@ export class ContextSources {
     return {
       holder: this.scope.holder.config,
       subject: await this.subject(policies),
+      purpose: this.scope.caller.purpose,
       patient,
       grants: needs(policies, 'grants') ? await this.grants(patient) : undefined,
       localConsent: needs(policies, 'local_consent') ? await this.consents.onRecordOf(patient) : undefined,
       content: needs(policies, 'content')
-        ? { stored: current && flatten(current.root), new: written && flatten(written.root) }
+        ? contentOf(current?.root, written?.root, this.scope.holder.addresses)
         : undefined,
     };
   }

@@ -28,7 +28,12 @@ export async function screenRequest(
 ): Promise<EarlyAnswer> {
   const { named, isCached } = admission;
   const subject = await sources.subject(policies);
-  let facts: Facts = { holder: scope.holder.config, subject, patient: named.kind === 'patient' ? named : undefined };
+  let facts: Facts = {
+    holder: scope.holder.config,
+    subject,
+    purpose: scope.caller.purpose,
+    patient: named.kind === 'patient' ? named : undefined,
+  };
   const trial = (): Screening => screen(policies, request, facts, missingMitzClaims(subject));
   const refuse = (reason: string): Refusal => refusalAfter(trial(), reason);
   const looksUp =

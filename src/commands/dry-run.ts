@@ -89,7 +89,12 @@ async function lookUpPatient({ holder, recorded }: Scenario, key: PatientKey, no
 function unjudgedInput({ holder, caller, mitzPermits }: Scenario, request: FhirRequest, { patient }: Access): object {
   const qualifications = caller.properties.client_qualifications;
   const policy = holder.policies.find((candidate) => candidate.appliesTo(qualifications));
-  const inputFor = guideInput(request, { holder: holder.config, subject: caller.properties, patient });
+  const inputFor = guideInput(request, {
+    holder: holder.config,
+    subject: caller.properties,
+    purpose: caller.purpose,
+    patient,
+  });
   return shapeInput(inputFor(policy?.capabilityChecked(request) ?? false, mitzPermits), policy?.input ?? 'gf');
 }
 

@@ -1,7 +1,7 @@
 import type { Element, FhirDocument } from './document/document.js';
 
 const MAX_BASES = 8;
-const ADDRESS_ELEMENTS = ['reference', 'fullUrl', 'url', 'location', 'valueUrl'];
+export const ADDRESS_ELEMENTS = ['reference', 'fullUrl', 'url', 'location', 'valueUrl'];
 
 /** The base URLs that mean "this server": the public one, the one we connect to, and those it advertises. */
 export class Addresses {

@@ -1,6 +1,7 @@
+import type { Content } from '../fhir/content.js';
 import { isSearchParam, nameWithoutModifier } from '../fhir/request/params.js';
 import type { FhirRequest, Param } from '../fhir/request/request.js';
-import type { SubjectProperties } from './caller.js';
+import { type SubjectProperties, TREATMENT } from './caller.js';
 
 type Lists = Readonly<Record<string, readonly string[]>>;
 
@@ -8,13 +9,15 @@ type Lists = Readonly<Record<string, readonly string[]>>;
 export interface Facts {
   readonly holder: { readonly ura: string; readonly facility_type: string };
   readonly subject: SubjectProperties;
+  /** The token's purpose of use, as a bare code. */
+  readonly purpose: string;
   readonly patient?: { readonly id?: string | undefined; readonly bsn?: string | undefined } | undefined;
   /** Need `grants`: the scope of each grant in force that gives the caller's organisation this very resource. */
   readonly grants?: readonly string[] | undefined;
   /** Need `local_consent`: per scope, what the patient's Consents in force say of the caller's organisation. */
   readonly localConsent?: Readonly<Record<string, 'permit' | 'deny'>> | undefined;
-  /** Need `content`: the stored and the new version of a resource that is written, as dotted paths with values. */
-  readonly content?: { readonly stored?: Lists | undefined; readonly new?: Lists | undefined } | undefined;
+  /** Need `content`: the stored version of the resource, and the new one of a resource that is written. */
+  readonly content?: Content | undefined;
 }
 
 /** The guide's data model. `resource.consents`, `resource.properties` and `context.local_consent` are additions. */
@@ -112,9 +115,23 @@ export function guideInput(
       patient_id: patient?.id,
       mitz_consent: mitz,
       local_consent: facts.localConsent,
-      purpose_of_use: 'treatment',
+      purpose_of_use: purposeOfUse(facts.purpose),
     },
   });
+}
+
+/** The guide's example writes `treatment`, and gives no word for any other purpose. */
+export function purposeOfUse(code: string): string {
+  return code === TREATMENT ? 'treatment' : code;
+}
+
+/** Leaves out the views of the resource that a policy cannot read. The whole resource may hold an attachment. */
+export function withContent(input: GuideInput, views: readonly string[] | 'all'): GuideInput {
+  const { properties } = input.resource;
+  if (!properties || views === 'all') return input;
+  const read = (Object.keys(properties) as (keyof Content)[]).filter((view) => views.includes(view));
+  const resource = { ...input.resource, properties: Object.fromEntries(read.map((view) => [view, properties[view]])) };
+  return { ...input, resource };
 }
 
 function group(params: readonly Param[]): Lists {

@@ -72,7 +72,8 @@ function knooppunt(input: Members): object {
       patient_bsn: text(context.patient_bsn),
       patient_id: text(context.patient_id),
       mitz_consent: context.mitz_consent === true,
-      purpose_of_use: '',
+      // Knooppunt knows treatment only, and leaves this empty.
+      purpose_of_use: context.purpose_of_use === 'treatment' ? '' : text(context.purpose_of_use),
     },
   };
 }

@@ -63,21 +63,6 @@ export function valuesAt(from: Element, path: string): string[] {
     .filter((value) => value !== undefined);
 }
 
-/** Each dotted path with its values, the same from JSON and XML. Narrative and extensions are left out. */
-export function flatten(resource: Element): Record<string, string[]> {
-  const values = new Map<string, string[]>();
-  const visit = (parent: Element, prefix: string): void => {
-    for (const child of parent.children()) {
-      const { name, value } = child;
-      if (/^(?:_|div$|extension$)/.test(name)) continue;
-      if (value === undefined) visit(child, `${prefix}${name}.`);
-      else if (!values.get(prefix + name)?.push(value)) values.set(prefix + name, [value]);
-    }
-  };
-  visit(resource, '');
-  return Object.fromEntries(values);
-}
-
 /** The value of an element that cannot repeat. Servers differ in which of two they take, so two are unreadable. */
 export function valueAt(from: Element, path: string): string | undefined {
   const found = select(from, path);
