@@ -3,7 +3,7 @@
 
 import { spawnSync } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { AuditLog } from '../src/audit/log/audit-log.js';
@@ -12,14 +12,17 @@ import { log } from '../src/log.js';
 
 const RECORDS = Number(process.argv[2] ?? 1_000_000);
 const CONNECTIONS = 32;
-/** One patient is in a thousandth of the records, and the other in all the rest. */
-const [RARE, COMMON] = ['999911120', '999911132'];
+/** This patient is in a thousandth of the records. Every other record has a patient of its own. */
+const RARE = '999911120';
+const USERS = 2000;
+const ORGANIZATION = '00000777';
 const CLI = join(import.meta.dirname, '../dist/cli.js');
 const USAGE = `import { writeSync } from 'node:fs';
   process.on('exit', () => writeSync(3, JSON.stringify(process.resourceUsage())));`;
 
 function event(n: number) {
-  const patient = n % 1000 === 0 ? { id: 'rare', bsn: RARE } : { id: 'common', bsn: COMMON };
+  const patient = n % 1000 === 0 ? { id: 'rare', bsn: RARE } : { id: `p${n}`, bsn: `${100_000_000 + n}` };
+  const permit = n % 7 !== 0;
   return {
     event: 'request' as const,
     request_id: randomUUID(),
@@ -29,9 +32,9 @@ function event(n: number) {
     subject: {
       client_id: 'his',
       client_qualifications: ['pzp_gf'],
-      subject_id: '000012345',
+      subject_id: `${900_000_000 + (n % USERS)}`,
       subject_role: ['01.015'],
-      subject_organization_id: '00000777',
+      subject_organization_id: ORGANIZATION,
       subject_organization: 'Huisartsenpost Zuid',
       subject_facility_type: 'Z3',
     },
@@ -41,12 +44,13 @@ function event(n: number) {
       interaction: 'search-type',
       type: 'Consent',
     },
+    purpose: 'TREAT',
     patient,
-    policies: [{ name: 'pzp_gf', hash: 'ab'.repeat(32), mode: 'allow', allow: true, reasons: [] }],
-    mitz: [{ category: 'GGC002', purpose: 'TREAT', permit: true, cached: false }],
-    decision: 'allow' as const,
-    status: 200,
-    released: Array.from({ length: 10 }, (_, i) => `Consent/${n + i}/_history/1`),
+    policies: [{ name: 'pzp_gf', hash: 'ab'.repeat(32), mode: 'allow', allow: permit, reasons: [] }],
+    mitz: [{ category: 'GGC002', purpose: 'TREAT', permit, cached: false }],
+    decision: permit ? ('allow' as const) : ('deny' as const),
+    status: permit ? 200 : 403,
+    released: Array.from({ length: permit ? 10 : 0 }, (_, i) => `Consent/${n + i}/_history/1`),
   };
 }
 
@@ -56,7 +60,7 @@ function report(name: string, started: number, cpuMicros: number, mebibytes?: nu
 }
 
 async function write(directory: string) {
-  const settings = { directory, rotate_bytes: 128 * 1024 * 1024 };
+  const settings = { directory, rotate_bytes: 16 * 1024 * 1024 };
   const replicas = [await AuditLog.open(settings), await AuditLog.open(settings)];
   const [started, before] = [performance.now(), process.cpuUsage()];
   let next = 0;
@@ -69,10 +73,10 @@ async function write(directory: string) {
   await Promise.all(replicas.map((replica) => replica.close()));
 }
 
-function read(name: string, config: string, ...args: string[]) {
+function read(name: string, directory: string, ...args: string[]) {
   const started = performance.now();
   const hook = `data:text/javascript,${encodeURIComponent(USAGE)}`;
-  const run = spawnSync(process.execPath, ['--import', hook, CLI, 'audit', ...args, '--config', config], {
+  const run = spawnSync(process.execPath, ['--import', hook, CLI, 'audit', ...args, '--directory', directory], {
     stdio: ['ignore', 'ignore', 'pipe', 'pipe'],
   });
   if (run.status !== 0) throw new Error(`${name} failed: ${run.stderr}`);
@@ -81,18 +85,21 @@ function read(name: string, config: string, ...args: string[]) {
 }
 
 log.level = 'warn';
-const folder = mkdtempSync(join(tmpdir(), 'fhir-pep-bench-'));
+const directory = mkdtempSync(join(tmpdir(), 'fhir-pep-bench-'));
+const bytesARecord = () => Math.round(listLog(directory).bytes / RECORDS);
 try {
-  const config = join(folder, 'pep.yaml');
-  writeFileSync(config, 'listen: 127.0.0.1:8080\naudit:\n  directory: audit\nholders: [.]\n');
   console.log('| | Records a second | CPU µs a record | Peak MiB |\n|---|---|---|---|');
-  await write(join(folder, 'audit'));
-  read('verify', config, 'verify');
-  read('export, 0.1% of the records', config, 'export', '--bsn', RARE, '--format', 'csv');
+  await write(directory);
+  const plain = bytesARecord();
+  read('verify', directory, 'verify');
+  read('review', directory, 'review');
+  read('export, 0.1% of the records', directory, 'export', '--bsn', RARE, '--format', 'csv');
   for (const format of ['ndjson', 'csv', 'html', 'fhir']) {
-    read(`export as ${format}, 99.9% of the records`, config, 'export', '--bsn', COMMON, '--format', format);
+    read(`export as ${format}, all records`, directory, 'export', '--organization', ORGANIZATION, '--format', format);
   }
-  console.log(`\n${RECORDS} records of ${Math.round(listLog(join(folder, 'audit')).bytes / RECORDS)} bytes.`);
+  read('archive', directory, 'archive');
+  read('review, gzipped', directory, 'review');
+  console.log(`\n${RECORDS} records of ${plain} bytes, and ${bytesARecord()} after archiving.`);
 } finally {
-  rmSync(folder, { recursive: true, force: true });
+  rmSync(directory, { recursive: true, force: true });
 }

@@ -3,53 +3,79 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { test } from 'node:test';
-import { chromium } from 'playwright-core';
+import { type Browser, chromium } from 'playwright-core';
 import { listLog } from '../../src/audit/log/folder.js';
 import { balp } from '../../src/audit/reports/formats/balp.js';
 import { html } from '../../src/audit/reports/formats/html.js';
 import { overviewOf } from '../../src/audit/reports/overview.js';
-import { ANNA, access, all, site, writeChain } from '../support/audit.js';
+import { reviewPage } from '../../src/audit/review/page.js';
+import { reviewOf } from '../../src/audit/review/review.js';
+import { ANNA, access, all, logOf } from '../support/audit.js';
 import { startHapi } from './harness/hapi.js';
 import { tool } from './harness/tools.js';
 
 const HOSTILE = `</bdi><img src=x onerror="document.title='hit'"><script>document.title='hit'</script> ${'W'.repeat(150)}`;
 
 async function exported(format, events: object[], language = 'nl') {
-  const { directory } = site();
-  writeChain(directory, 'pep-a', events);
+  const directory = logOf(...events);
   return (await all(format(await overviewOf(listLog(directory), { bsn: ANNA.bsn }), language))).join('');
 }
 
-test('Chromium shows the page with every name as text, on a phone and on paper, and fetches nothing', async (t) => {
+/** Opens a page, and sees that it fits a phone and A4, and that it fetches and runs nothing. */
+async function shown(browser: Browser, content: string) {
+  const page = await browser.newPage();
+  const trouble: string[] = [];
+  page.on('request', (request) => trouble.push(request.url()));
+  page.on('console', (message) => trouble.push(message.text()));
+  await page.setContent(content);
+  assert.equal(await page.locator('img, script').count(), 0);
+  for (const width of [320, 700, 1280]) {
+    await page.setViewportSize({ width, height: 800 });
+    assert.equal(await page.evaluate('document.documentElement.scrollWidth'), width);
+  }
+  const pdf = (await page.pdf({ preferCSSPageSize: true })).toString('latin1');
+  assert.match(pdf, /MediaBox \[0 0 59[45]\.\d+ 84[12]\.\d+\]/, 'A4');
+  assert.ok(pdf.match(/\/Type \/Page\b/g).length > 1);
+  assert.deepEqual(trouble, []);
+  return page;
+}
+
+test("Chromium shows the patient's page and the review with every name as text", async (t) => {
   const browser = await chromium.launch({ executablePath: tool('chromium') });
   t.after(() => browser.close());
-  const subject = { subject_organization: HOSTILE, subject_id: HOSTILE, subject_role: [HOSTILE] };
-  const events = [access('hostile', { subject }), ...Array.from({ length: 40 }, () => access(randomUUID()))];
+  const subject = {
+    subject_name: HOSTILE,
+    subject_organization: HOSTILE,
+    subject_id: HOSTILE,
+    subject_role: [HOSTILE],
+  };
+  const hostile = access('hostile', {
+    subject,
+    holder: { name: HOSTILE },
+    purpose: HOSTILE,
+    emergency: true,
+    lifted: [{ resource: HOSTILE, by: HOSTILE }],
+  });
+  const events = [hostile, ...Array.from({ length: 40 }, () => access(randomUUID()))];
 
   for (const [language, title, heading] of [
     ['nl', 'Wie heeft uw gegevens opgevraagd?', 'Uitkomst'],
     ['en', 'Who asked for your records?', 'Outcome'],
   ]) {
-    const page = await browser.newPage();
-    const trouble: string[] = [];
-    page.on('request', (request) => trouble.push(request.url()));
-    page.on('console', (message) => trouble.push(message.text()));
-    await page.setContent(await exported(html, events, language));
-
+    const page = await shown(browser, await exported(html, events, language));
     assert.equal(await page.title(), title);
     assert.equal(await page.getByRole('columnheader', { name: heading }).count(), 1);
     assert.equal(await page.locator('tbody tr').count(), events.length);
     assert.equal(await page.locator('tbody strong').first().textContent(), HOSTILE);
-    assert.equal(await page.locator('img, script').count(), 0);
-    for (const width of [320, 700, 1280]) {
-      await page.setViewportSize({ width, height: 800 });
-      assert.equal(await page.evaluate('document.documentElement.scrollWidth'), width);
-    }
-    const pdf = (await page.pdf({ preferCSSPageSize: true })).toString('latin1');
-    assert.match(pdf, /MediaBox \[0 0 59[45]\.\d+ 84[12]\.\d+\]/, 'A4');
-    assert.ok(pdf.match(/\/Type \/Page\b/g).length > 1);
-    assert.deepEqual(trouble, []);
   }
+
+  const by = { user: HOSTILE, host: HOSTILE };
+  const later = access('later', { time: '2026-09-01T09:00:00.000Z' });
+  const log = listLog(logOf(...events, { event: 'export', user: HOSTILE, by }, later));
+  const page = await shown(browser, [...reviewPage(await reviewOf(log, {}, { by }), 'en')].join(''));
+  assert.deepEqual(await page.locator('h3').allTextContents(), ['Emergency access (1)', 'Exports of the log (1)']);
+  assert.equal(await page.locator('tbody strong').first().textContent(), HOSTILE);
+  assert.equal(await page.getByRole('img', { name: 'Requests per month' }).locator('g').count(), 7);
 });
 
 test('HAPI takes the Bundle as it is printed, and keeps every element', async (t) => {
@@ -63,6 +89,13 @@ test('HAPI takes the Bundle as it is printed, and keeps every element', async (t
     access('refused', { decision: 'deny', status: 403, code: 'not_allowed' }),
     access('unanswered', { ...about('update'), event: 'write' }),
     access('mandate', { subject: { ...access('').subject, ...mandate } }),
+    access('emergency', {
+      subject: { ...access('').subject, subject_name: 'J. de Vries' },
+      holder: { ...access('').holder, name: 'De Linde' },
+      purpose: 'ETREAT',
+      emergency: true,
+      lifted: [{ resource: 'Condition/c', by: 'label V' }],
+    }),
     access('odd', { subject: { client_id: ' ', subject_id: 'a\0b', subject_role: [''], subject_organization: '' } }),
     { event: 'request', request_id: 'bare', patient: ANNA, decision: 'error' },
   ];

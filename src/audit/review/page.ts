@@ -1,32 +1,24 @@
 import { DAY } from '../period.js';
-import { accessesStart, accessRow } from '../reports/formats/html.js';
-import {
-  dayOf,
-  facts,
-  PAGE_END,
-  pageStart,
-  periodOf,
-  TABLE_END,
-  tableStart,
-  warning,
-} from '../reports/formats/page.js';
+import { dayOf, facts, PAGE_END, pageStart, periodOf, TABLE_END, warning } from '../reports/formats/page.js';
 import { type Language, textsIn } from '../reports/formats/words.js';
 import type { Subject } from '../reports/row.js';
 import { type Counts, zero } from './activity.js';
 import { barChart, CHART_STYLE, type ChartWords, columnChart } from './charts.js';
-import { findingRow, momentOf, operatorOf } from './finding-row.js';
 import { KINDS } from './findings.js';
 import type { Busy, Review } from './review.js';
 import { adviceIn, headingsIn, reviewTextsIn } from './words.js';
+import { findingRow, momentOf, operatorOf, sampleRow, worksheetStart } from './worksheet.js';
 
 const STYLE = `${CHART_STYLE}
 h2 { margin: 1.8em 0 .4em; font-size: 1.35em } h3 { margin: 1.6em 0 0; font-size: 1.1em }
 h2, h3, h2 + p, h3 + p { break-after: avoid } h3 + p { margin: .2em 0 0 } h3 + p + table { margin-top: .4em }
 a { color: inherit }
 .totals { display: flex; flex-wrap: wrap; gap: .5em; padding: 0; list-style: none }
-.totals li { flex: 1 0 6em; padding: .5em .7em; border: 1px solid #bbb } .totals strong { display: block; font-size: 1.5em }
-.findings th:nth-child(3) { width: 38% } .findings th:last-child { width: 20% }
-.findings td:last-child { border-left: 1px solid #bbb } .findings th:last-child { padding-left: .5em }
+.totals li { flex: 1 0 auto; padding: .5em .7em; border: 1px solid #bbb } .totals strong { display: block; font-size: 1.5em }
+th { color: #555; font-size: .85em; padding-bottom: .2em; border-bottom-width: 1px }
+th:nth-child(3) { width: 38% } th:last-child { width: 16%; padding: .5em 0 .2em .5em }
+td:last-child { border-left: 1px solid #bbb }
+.evidence { break-inside: avoid } .evidence dl { font-size: .85em } .evidence dd { word-break: break-all }
 .signature { margin-top: 5em; padding-top: .3em; border-top: 1px solid #1a1a1a; max-width: 28em; color: #555 }`;
 
 /** Beyond this many days, a column is a month. */
@@ -40,8 +32,8 @@ export function* reviewPage(review: Review, language: Language): Generator<strin
   yield* findingsOf(review, language);
   if (Object.keys(review.days).length > 0) yield activity(review, language);
   if (review.sample.length > 0) {
-    const rows = review.sample.map((row) => accessRow(row, language, true));
-    yield `<h2>${words.sample}</h2>\n<p>${words.sampleIntro}</p>\n${accessesStart(texts)}${rows.join('')}${TABLE_END}`;
+    const rows = review.sample.map((row) => sampleRow(row, language));
+    yield `<h2>${words.sample}</h2>\n<p>${words.sampleIntro}</p>\n${worksheetStart(language)}${rows.join('')}${TABLE_END}`;
   }
   yield evidence(review, language);
   yield PAGE_END;
@@ -50,6 +42,7 @@ export function* reviewPage(review: Review, language: Language): Generator<strin
 function summary(review: Review, language: Language): string {
   const [texts, words] = [textsIn(language), reviewTextsIn(language)];
   const { allow, deny, error, patients, users, organizations } = review.totals;
+  const { intact, anchors } = review.log;
   const totals: [string, number][] = [
     [words.findings, review.findings.length],
     [words.requests, allow + deny + error],
@@ -63,9 +56,10 @@ function summary(review: Review, language: Language): string {
     `<p>${words.intro}</p>\n`,
     facts([
       [texts.period, periodOf(review, texts)],
+      [texts.clock, texts.dutchTime],
       [texts.made, momentOf(review.time)],
       [words.madeBy, operatorOf(review.by)],
-      [words.log, review.log.intact ? words.intact : words.damaged],
+      [words.log, !intact ? words.damaged : anchors > 0 ? words.intact : words.unanchored],
     ]),
     allow + deny + error === 0 ? warning(words.noRequests) : '',
     `<ul class="totals">${tiles.join('')}</ul>\n`,
@@ -73,19 +67,18 @@ function summary(review: Review, language: Language): string {
 }
 
 function* findingsOf({ findings, omitted }: Review, language: Language): Generator<string> {
-  const [texts, words, headings] = [textsIn(language), reviewTextsIn(language), headingsIn(language)];
+  const [words, headings] = [reviewTextsIn(language), headingsIn(language)];
   const sections = KINDS.map((kind) => ({ kind, found: findings.filter((finding) => finding.kind === kind) }));
   const clear = sections.filter(({ found }) => found.length === 0).map(({ kind }) => headings[kind].toLowerCase());
-  yield `<section class="findings">\n<h2>${words.findings}</h2>\n`;
+  yield `<h2>${words.findings}</h2>\n`;
   for (const { kind, found } of sections.filter(({ found }) => found.length > 0)) {
     yield `<h3>${headings[kind]} (${found.length})</h3>\n<p>${adviceIn(language)[kind]}</p>\n`;
-    yield tableStart([texts.time, texts.who, texts.what, words.conclusion]);
+    yield worksheetStart(language);
     for (const finding of found) yield findingRow(finding, language);
     yield TABLE_END;
     if (omitted[kind]) yield warning(`${words.omitted} ${omitted[kind]}.`);
   }
   if (clear.length > 0) yield `<p><strong>${words.nothingFound}:</strong> ${clear.join('; ')}.</p>\n`;
-  yield '</section>\n';
 }
 
 function activity({ days, hours, busiest, findings }: Review, language: Language): string {
@@ -102,7 +95,7 @@ function activity({ days, hours, busiest, findings }: Review, language: Language
       value: patients,
       isMarked: findings.some((finding) => finding.kind === 'many_patients' && finding.subject === subject),
     }));
-    return barChart(title, rows, legend);
+    return barChart(rows.some(({ isMarked }) => isMarked) ? `${title} (${words.darkBar})` : title, rows, legend);
   };
   const dates = datesBetween(Object.keys(days));
   const isByMonth = dates.length > MOST_DAYS;
@@ -149,5 +142,10 @@ function evidence({ log, earlier_reviews }: Review, language: Language): string 
     ...labelled(words.note, log.notes),
     ...labelled(words.earlier, earlier.toReversed()),
   ]);
-  return `<h2>${words.evidence}</h2>\n<p>${words.recorded}</p>\n${list}<p class="signature">${words.signature}</p>\n`;
+  return `<section class="evidence">
+<h2>${words.evidence}</h2>
+<p>${words.recorded}</p>
+${list}<p class="signature">${words.signature}</p>
+</section>
+`;
 }

@@ -13,7 +13,11 @@ export const reviewTextsIn = inBothLanguages({
   ],
   madeBy: ['Gemaakt door', 'Made by'],
   log: ['Logboek', 'Log'],
-  intact: ['Ongeschonden', 'Intact'],
+  intact: ['Ongeschonden, en gelijk aan de ankers', 'Intact, and equal to the anchors'],
+  unanchored: [
+    'Ongeschonden, voor zover dat zonder anker te zien is',
+    'Intact, as far as can be told without an anchor',
+  ],
   damaged: ['Beschadigd', 'Damaged'],
   requests: ['Verzoeken', 'Requests'],
   patients: ['Patiënten', 'Patients'],
@@ -31,7 +35,8 @@ export const reviewTextsIn = inBothLanguages({
     'The list is full. Review a shorter period. Not shown:',
   ],
   conclusion: ['Uw conclusie', 'Your conclusion'],
-  peers: ['Drie op de vier vergelijkbare komen niet boven', 'Three in four peers stay at or under'],
+  peers: ['Gewoon voor zo’n rol of organisatie, hoogstens', 'Usual for such a role or organisation, at most'],
+  darkBar: ['donker: een bevinding', 'dark: a finding'],
   wholeOrganization: ['De hele organisatie', 'The whole organisation'],
   refusedAt: ['Geweigerd op', 'Refused on'],
   noConsent: ['geen toestemming in Mitz', 'no consent in Mitz'],
@@ -63,14 +68,14 @@ export const reviewTextsIn = inBothLanguages({
   ],
   evidence: ['Verantwoording', 'Evidence'],
   recorded: [
-    'Deze controle is in het logboek vastgelegd. Bewaar dit verslag: met de laatste regel van elke keten hieronder ' +
+    'Deze controle is in het logboek vastgelegd. Bewaar dit verslag: met de ankers hieronder (--head) ' +
       'kan een volgende controle aantonen dat er tot hier niets is gewijzigd of verwijderd.',
-    'This review is recorded in the log. Keep this report: with the head of each chain below, a later review can ' +
+    'This review is recorded in the log. Keep this report: with the anchors below (--head), a later review can ' +
       'show that nothing up to here was changed or removed.',
   ],
   records: ['Gecontroleerde regels', 'Records verified'],
   anchors: ['Meegegeven ankers', 'Anchors given'],
-  head: ['Laatste regel', 'Head'],
+  head: ['Anker', 'Anchor'],
   note: ['Opmerking', 'Note'],
   earlier: ['Eerdere controle', 'Earlier review'],
   signature: ['Beoordeeld door, datum en handtekening', 'Reviewed by, date and signature'],

@@ -41,12 +41,13 @@ export async function* html({ rows, selection, verdict }: Overview, language: La
     [texts.user, selection.user],
     [texts.ura, selection.organization],
     [texts.period, periodOf(selection, texts)],
+    [texts.clock, texts.dutchTime],
     [texts.holder, selection.holder],
     [texts.made, dayOf(dutchTime(new Date().toISOString()))],
   ]);
   let [count, emergencies] = [0, 0];
   for await (const row of rows) {
-    if (count++ === 0) yield accessesStart(texts);
+    if (count++ === 0) yield tableStart([texts.when, texts.who, texts.what, texts.outcome]);
     if (row.emergency) emergencies++;
     yield accessRow(row, language, !forPatient);
   }
@@ -56,22 +57,14 @@ export async function* html({ rows, selection, verdict }: Overview, language: La
   yield PAGE_END;
 }
 
-export function accessesStart(texts: Texts): string {
-  return tableStart([texts.time, texts.who, texts.what, texts.outcome]);
-}
-
-export function accessRow(row: Row, language: Language, namesPatient: boolean): string {
+function accessRow(row: Row, language: Language, namesPatient: boolean): string {
   const texts = textsIn(language);
-  const { outcome, holder } = row;
-  const data = dataOf(row, language);
+  const { outcome } = row;
   const policies = decidersOf(row).map(({ name }) => name);
   return tableRow([
     timeCell(row.time),
     whoCell(row.subject, language),
-    `<strong>${actionOf(row, texts)}</strong>${data && `: ${escaped(data)}`}` +
-      (namesPatient ? patientDetail(row.patient, texts) : '') +
-      detail(texts.purpose, purposeOf(row, language)) +
-      holderDetail(holder, texts) +
+    whatCell(row, language, namesPatient) +
       detail(texts.released, row.released?.length.toString()) +
       detail(texts.restricted, row.restricted?.length.toString()),
     `<strong class="${outcome}">${texts[outcome]}</strong>` +
@@ -81,6 +74,17 @@ export function accessRow(row: Row, language: Language, namesPatient: boolean): 
       detail(texts.policy, policies.join(', ')) +
       detail(texts.reference, row.request_id),
   ]);
+}
+
+export function whatCell(row: Row, language: Language, namesPatient: boolean): string {
+  const texts = textsIn(language);
+  const data = dataOf(row, language);
+  return (
+    `<strong>${actionOf(row, texts)}</strong>${data && `: ${escaped(data)}`}` +
+    (namesPatient ? patientDetail(row.patient, texts) : '') +
+    detail(texts.purpose, purposeOf(row, language)) +
+    holderDetail(row.holder, texts)
+  );
 }
 
 /** The person first if the token named one, and else the organisation. */

@@ -16,7 +16,8 @@ th { border-bottom: 2px solid #1a1a1a } th:first-child { width: 14% }
 tr { break-inside: avoid }
 small { display: block; color: #555; font-size: .85em }
 .refused { color: #a11212 }
-mark { display: table; margin: .2em 0; padding: 0 .4em; border: 1px solid #8a5a00; background: #ffe9b8; font-weight: bold }
+mark { display: block; width: fit-content; margin: .2em 0; padding: 0 .4em;
+  border: 1px solid #8a5a00; background: #ffe9b8; font-weight: bold }
 .warning { border: 2px solid #a11212; padding: .7em 1em; font-weight: bold }
 @media print { body { font-size: 9.5pt; margin: 0; padding: 0; max-width: none } }
 @media screen and (max-width: 36rem) {

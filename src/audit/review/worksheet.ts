@@ -1,13 +1,25 @@
+// The review's tables: when, who and what, and an empty cell for the reviewer's pen.
+
 import type { Operator } from '../event.js';
 import { dutchTime } from '../period.js';
-import { holderDetail, liftedOf, patientDetail, whoCell } from '../reports/formats/html.js';
+import { holderDetail, liftedOf, patientDetail, whatCell, whoCell } from '../reports/formats/html.js';
 import { dataOf } from '../reports/formats/kinds-of-data.js';
-import { dayOf, detail, escaped, isolated, tableRow, timeCell } from '../reports/formats/page.js';
+import { dayOf, detail, escaped, isolated, tableRow, tableStart, timeCell } from '../reports/formats/page.js';
 import { type Language, textsIn } from '../reports/formats/words.js';
+import type { Row } from '../reports/row.js';
 import type { Finding } from './findings.js';
 import { reviewTextsIn } from './words.js';
 
-/** When, who and what, and an empty cell for the reviewer's pen. */
+export function worksheetStart(language: Language): string {
+  const texts = textsIn(language);
+  return tableStart([texts.when, texts.who, texts.what, reviewTextsIn(language).conclusion]);
+}
+
+export function sampleRow(row: Row, language: Language): string {
+  const what = whatCell(row, language, true) + detail(textsIn(language).reference, row.request_id);
+  return tableRow([timeCell(row.time), whoCell(row.subject, language), what, '']);
+}
+
 export function findingRow(finding: Finding, language: Language): string {
   const { time, patient, holder, request_ids, details = {} } = finding;
   const texts = textsIn(language);
@@ -17,7 +29,7 @@ export function findingRow(finding: Finding, language: Language): string {
     holderDetail(holder, texts) +
     detail(texts.lifted, liftedOf(finding, language)) +
     Object.entries(details)
-      .map(([name, value]) => detail(labelOf(name, language), String(value)))
+      .map(([name, value]) => detail(labelOf(name, language), readable(name, String(value))))
       .join('') +
     detail(texts.reference, request_ids?.[0]);
   return tableRow([time ? timeCell(time) : reviewTextsIn(language).wholePeriod, whoOf(finding, language), what, '']);
@@ -67,6 +79,12 @@ function gistOf({ kind, count, peers, refusal, type, code }: Finding, language: 
     default:
       return detail(words.times, count > 1 ? `${count}` : '');
   }
+}
+
+function readable(field: string, value: string): string {
+  if (field === 'since' || field === 'until') return momentOf(value);
+  if (field === 'from' || field === 'to') return dayOf(value);
+  return field === 'configuration' ? value.slice(0, 12) : value;
 }
 
 /** The fields of system events in plain words. One that a later release adds keeps its own name. */
