@@ -82,7 +82,8 @@ function instructionsOf(body: Reader): Instruction[] | undefined {
     const op = body.byte();
     const length = OPCODES.findIndex((opcodes) => opcodes.includes(op));
     if (length < 0) return undefined;
-    const operand = Array.from({ length }, () => body.number()).at(-1) ?? 0;
+    if (length === 2) body.number();
+    const operand = length > 0 ? body.number() : 0;
     const goesOn = op !== OP.branch && op !== OP.return && op !== OP.unreachable && !body.isDone();
     instructions.push({ op, operand, next: goesOn ? [instructions.length + 1] : [] });
   }

@@ -1,8 +1,9 @@
 // Which parts of `input` or `data` a compiled policy can read: what `opa deps` tells of Rego. It is worked out from the
 // Wasm because that is what runs, and because `opa build -t wasm` strips the entrypoints' rules from a bundle's Rego.
 //
-// The document is followed through each function's locals. Three uses are understood: taking a member by a constant key,
-// copying to another local, and handing the document on to another rule. Any other use counts as reading all of the value.
+// The document is followed through each function's locals. Four uses are understood: testing that a value is defined,
+// taking a member by constant keys, copying to another local, and handing the document on to another rule. Any other use
+// counts as reading all of the value.
 
 import { type Instruction, OP, type WasmFunction } from './bytecode.js';
 
@@ -18,6 +19,7 @@ interface Binding {
 const MAX_DEPTH = 3;
 /** OPA's names for the functions that it makes of rules. Each takes `input` and then `data` as its first parameters. */
 const RULE = /^g\d+\./;
+const GETTERS = new Set(['opa_value_get', 'builtin_object_get']);
 const PARAMETER = { input: 0, data: 1 } as const;
 const POINTER_BYTES = 4;
 
@@ -40,7 +42,7 @@ export class Dependencies {
       const code = instructions() ?? [];
       const start = name === 'eval' ? loadedFromContext(code, this.parameter) : { at: 0, local: this.parameter };
       if (code.length === 0 || !start) this.whole.push([]);
-      else this.follow(code, start, [], new Set());
+      else this.follow(code, start, [], new Map());
     }
   }
 
@@ -61,34 +63,52 @@ export class Dependencies {
     return [...new Set(keys.filter((key) => typeof key === 'string'))].sort();
   }
 
-  /** Notes every use of a local that holds the value at `path`. */
-  private follow(code: readonly Instruction[], start: Binding, path: Path, seen: Set<string>): void {
-    const id = JSON.stringify([start, path]);
-    if (seen.has(id)) return;
-    seen.add(id);
-    for (const at of usesOf(code, start)) {
+  /** Notes every use of a local that holds the value at `path`. `seen` has the positions that were visited with each. */
+  private follow(code: readonly Instruction[], start: Binding, path: Path, seen: Map<string, Set<number>>): void {
+    const id = JSON.stringify([start.local, path]);
+    const visited = seen.get(id) ?? new Set();
+    seen.set(id, visited);
+    for (const at of usesOf(code, start, visited)) {
       const next = code[at + 1];
+      if (next?.op === OP.isZero) continue;
       const member = path.length < MAX_DEPTH ? this.memberTaken(code, at) : undefined;
       if (member) {
-        this.named.push([...path, member.key]);
-        this.follow(code, member.binding, [...path, member.key], seen);
+        this.named.push([...path, ...member.keys]);
+        this.follow(code, member.binding, [...path, ...member.keys], seen);
       } else if (next?.op === OP.set) this.follow(code, { at: at + 2, local: next.operand }, path, seen);
       else if (path.length > 0 || !this.isHandedOn(code, at)) this.whole.push(path);
     }
   }
 
-  /** `member = opa_value_get(value, "key")`, whose result is only tested for being defined. */
-  private memberTaken(code: readonly Instruction[], at: number): { key: unknown; binding: Binding } | undefined {
-    const [key, call, store, test] = code.slice(at + 1, at + 5);
-    if (key?.op !== OP.constant || this.called(call)?.name !== 'opa_value_get') return undefined;
-    if (store?.op !== OP.tee || test?.op !== OP.isZero) return undefined;
-    return { key: this.constantAt(key.operand), binding: { at: at + 4, local: store.operand } };
+  /** `value.key`, or `object.get(value, keys, default)`. The result goes to a local, and is tested for being defined. */
+  private memberTaken(code: readonly Instruction[], at: number): { keys: Path; binding: Binding } | undefined {
+    const end = endOfArguments(code, at);
+    const [key, call, store, test] = [code[at + 1], code[end], code[end + 1], code[end + 2]];
+    const callee = this.called(call);
+    if (!callee || !GETTERS.has(callee.name) || callee.parameters !== end - at) return undefined;
+    if (!key || store?.op !== OP.tee || test?.op !== OP.isZero) return undefined;
+    const keys = key.op === OP.constant ? [this.constantAt(key.operand)] : this.literalArray(code, at, key.operand);
+    return keys && { keys, binding: { at: end + 2, local: store.operand } };
+  }
+
+  /** The items of the array in a local, if it was made of constants just before `at`, where no branch can come between. */
+  private literalArray(code: readonly Instruction[], at: number, local: number): Path | undefined {
+    const items: unknown[] = [];
+    for (let position = at - 1; position > 0; position--) {
+      const [before, { op, operand } = { op: OP.end, operand: 0 }, item, call] = code.slice(position - 1, position + 3);
+      if (op === OP.end || op === OP.loop) break;
+      if (operand !== local || (op !== OP.get && op !== OP.set && op !== OP.tee)) continue;
+      if (op === OP.set && this.called(before)?.name === 'opa_array_with_cap')
+        return items.length > 0 ? items : undefined;
+      if (op !== OP.get || item?.op !== OP.constant || this.called(call)?.name !== 'opa_array_append') break;
+      items.unshift(this.constantAt(item.operand));
+    }
+    return undefined;
   }
 
   /** Whether the value goes to a rule as that same document. That rule's own uses are followed in their turn. */
   private isHandedOn(code: readonly Instruction[], at: number): boolean {
-    let end = at;
-    while (code[end]?.op === OP.get || code[end]?.op === OP.constant) end++;
+    const end = endOfArguments(code, at);
     const callee = this.called(code[end]);
     return callee !== undefined && RULE.test(callee.name) && callee.parameters - (end - at) === this.parameter;
   }
@@ -99,14 +119,24 @@ export class Dependencies {
 }
 
 /** Where the local is read, on any way through the function, before it is given another value. */
-function usesOf(code: readonly Instruction[], { at, local }: Binding): number[] {
-  const reached = new Set([at]);
-  for (const position of reached) {
+function usesOf(code: readonly Instruction[], { at, local }: Binding, visited: Set<number>): number[] {
+  const uses: number[] = [];
+  const waiting = [at];
+  for (const position of waiting) {
+    if (visited.has(position)) continue;
+    visited.add(position);
     const { op, operand, next = [] } = code[position] ?? {};
-    const isReplaced = (op === OP.set || op === OP.tee) && operand === local;
-    if (!isReplaced) for (const following of next) reached.add(following);
+    if (op === OP.get && operand === local) uses.push(position);
+    if ((op !== OP.set && op !== OP.tee) || operand !== local) waiting.push(...next);
   }
-  return [...reached].filter((position) => code[position]?.op === OP.get && code[position].operand === local);
+  return uses;
+}
+
+/** The position after the locals and constants that are pushed from `at` on. */
+function endOfArguments(code: readonly Instruction[], at: number): number {
+  let end = at;
+  while (code[end]?.op === OP.get || code[end]?.op === OP.constant) end++;
+  return end;
 }
 
 /** `eval` gets one structure that begins with `input` and `data`, and loads each into a local once. */

@@ -80,6 +80,21 @@ for (const [rego, scopes] of [
   });
 }
 
+test('object.get with literal keys reads only that member, where opa deps gives the whole object', async () => {
+  const context = PARTS.filter((part) => part.startsWith('context.'));
+  for (const [condition, parts] of [
+    ['object.get(input.context, "patient_id", "")', ['context.patient_id']],
+    ['object.get(input, ["context", "patient_id"], {"a": [1]})', ['context.patient_id']],
+    ['object.get(input, ["context"], {}).mitz_consent', ['context.mitz_consent']],
+    ['object.get(input.resource, "type", input.context)', context],
+    ['object.get(input.context, [], 1)', context],
+    ['object.get(input.context, input.resource.type, 1)', context],
+    ['object.get(input.context, [input.resource.type, "a"], 1)', context],
+  ]) {
+    assert.deepEqual(readBy(await WasmPolicy.load('p', await compiled(`allow if ${condition}`))), parts, condition);
+  }
+});
+
 test('a module whose functions have no names is taken to read everything', async () => {
   const { wasm } = await compiled('allow if input.resource.type == "Flag"');
   assert.deepEqual(readBy(await WasmPolicy.load('p', { wasm })), []);

@@ -122,6 +122,7 @@ const ROUTES = [
   'N if { v := input[lower(upper("A"))].B; T }',
   'N if { some key, v in input.A; key == "B"; T }',
   'N if { v := object.get(input, ["A", "B"], null); T }',
+  'N if { v := object.get(object.get(input, "A", {}), "B", false); T }',
   'N if { v := N_parent.B; T }\nN_parent := input.A',
   'N if { v := N_of(input); T }\nN_of(whole) := whole.A.B',
   'N if { N_inner with input as input.A }\nN_inner if { v := input.B; T }',
