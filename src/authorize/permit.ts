@@ -32,12 +32,8 @@ export function makePermit(
 ): Permit {
   const { patient, stored, storedOwner } = target;
   const rule = scope.holder.types.get(request.type ?? '');
-  const narrowing =
-    !admission.isInRequest &&
-    selectsPatientData(scope, request) &&
-    rule &&
-    patient?.id &&
-    narrowingParam(rule, patient.id);
+  const needsNarrowing = (!admission.isInRequest || patient?.isBsnReused) && selectsPatientData(scope, request);
+  const narrowing = needsNarrowing && rule && patient?.id && narrowingParam(rule, patient.ids ?? [patient.id]);
   const params = narrowing ? [...admission.params, narrowing] : admission.params;
   const isGranted = async (key: string): Promise<boolean> =>
     (await sources.grants(patient, key)).some((scope) => context.grants?.includes(scope));

@@ -57,7 +57,11 @@ export async function dryRun(runtime: Runtime, scenario: Scenario): Promise<DryR
   const holder: Holder = {
     ...scenario.holder,
     policies: scenario.holder.policies.map(watched),
-    patients: { peek: () => undefined, find: (key) => lookUpPatient(scenario, key, notes) },
+    patients: {
+      peek: () => undefined,
+      find: (key) => lookUpPatient(scenario, key, notes),
+      recordsOf: (patient) => scenario.holder.patients.recordsOf(patient),
+    },
     mitz: { ask: async () => ({ permit: mitzPermits, cached: false }), probes: () => [] },
   };
   const scope = { runtime, holder, caller, limits: config.limits, tracing: {}, mitzAnswers: new Map() };

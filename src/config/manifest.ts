@@ -20,7 +20,7 @@ export const manifestSchema = v.section({
     .optional()
     .describe("Its CapabilityStatements. Otherwise the folder's `capability.json` or `fhir_capabilitystatement.json`."),
   needs: v
-    .list(v.choice('grants', 'local_consent', 'directory', 'content'))
+    .list(v.choice('grants', 'tasks', 'local_consent', 'directory', 'content'))
     .default([])
     .describe('Context to fetch even if the policy cannot read it, such as `directory` for the question to Mitz.'),
   mitz: mitzQuestion.optional().describe('What Mitz is asked.'),

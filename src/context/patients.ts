@@ -1,6 +1,6 @@
-import { type Element, valueAt } from '../fhir/document/document.js';
-import { bsnsIn } from '../fhir/ownership/owner-of.js';
-import { BSN_SYSTEM, isBsn, type PatientKey } from '../fhir/ownership/patient.js';
+import { type Element, valueAt, valuesAt } from '../fhir/document/document.js';
+import { bsnSearchValue, bsnsIn, isBsn, type PatientKey } from '../fhir/ownership/patient.js';
+import { lastTwoSegments } from '../fhir/references.js';
 import { isId } from '../fhir/request/routes.js';
 import { Refusal } from '../refusal.js';
 import { Cache } from './cache.js';
@@ -9,12 +9,17 @@ import type { Lookup } from './lookup.js';
 export interface Patient extends PatientKey {
   /** Whether this holder has a Patient record for them. Mitz is asked about no one else. */
   readonly known: boolean;
+  /** Set when their BSN is also another patient's old one, so that a search by that BSN finds both. */
+  readonly isBsnReused?: boolean;
 }
 
 /** The records do not point at one person. The caller is told no more than for a lack of consent. */
 export class PatientConflict extends Error {}
 
 const NO_BSN = '';
+/** Stands among the cached ids of a BSN. No id can hold this character. */
+const REUSED = '*';
+const MAX_RECORDS = 50;
 
 /** From a patient's id to their BSN and back, at the holder's FHIR server. */
 export class Patients {
@@ -31,18 +36,39 @@ export class Patients {
   peek({ id, bsn }: PatientKey): Patient | undefined {
     const found = this.cache.peek(id ? `id ${id}` : `bsn ${bsn}`);
     if (found === undefined || (id && bsn && found !== bsn)) return undefined;
-    return id ? { id, bsn: found || undefined, known: true } : { id: found, bsn, known: true };
+    return id ? { id, ids: [id], bsn: found || undefined, known: true } : withIds(found, bsn);
   }
 
   async find({ id, bsn }: PatientKey): Promise<Patient> {
     if (bsn !== undefined && !isBsn(bsn)) throw new PatientConflict('a BSN is not nine digits');
-    if (!id) {
-      const found = await this.cache.get(`bsn ${bsn}`, () => this.idOf(bsn ?? ''));
-      return { id: found, bsn, known: found !== undefined };
-    }
+    if (!id) return withIds(await this.cache.get(`bsn ${bsn}`, () => this.idsOf(bsn ?? '')), bsn);
     const found = await this.cache.get(`id ${id}`, () => this.bsnOf(id));
     if (bsn && found !== bsn) throw new PatientConflict('the id and the BSN are not of one patient');
-    return { id, bsn: found || undefined, known: found !== undefined };
+    return { id, ids: [id], bsn: found || undefined, known: found !== undefined };
+  }
+
+  /** The ids of all the records of this person: those with the same BSN, and those that a link joins in either direction. */
+  async recordsOf({ id = '', bsn }: Patient): Promise<string[]> {
+    const ids = await this.cache.get(`records ${id}`, async () => {
+      const records = new Map<string, Element | undefined>();
+      let found = bsn ? (await this.withBsn(bsn)).filter((record) => bsnsIn(record).includes(bsn)) : [];
+      let next = [id];
+      for (;;) {
+        const named = found.flatMap((record) => [idOf(record), ...linksOf(record)]);
+        next = [...new Set([...next, ...named])].filter((one) => !records.has(one));
+        if (next.length === 0) return [...records.keys()].join(' ');
+        if (records.size + next.length > MAX_RECORDS) throw new PatientConflict('too many Patient records are linked');
+        for (const one of next)
+          records.set(one, found.find((record) => idOf(record) === one) ?? (await this.lookup.read('Patient', one)));
+        found = [...next.flatMap((one) => records.get(one) ?? []), ...(await this.linkingTo(next))];
+      }
+    });
+    return ids?.split(' ') ?? [id];
+  }
+
+  private async linkingTo(ids: readonly string[]): Promise<Element[]> {
+    const found = await this.lookup.search('Patient', { link: ids.map((id) => `Patient/${id}`).join(',') });
+    return found.filter((record) => linksOf(record).some((id) => ids.includes(id)));
   }
 
   private async bsnOf(id: string): Promise<string | undefined> {
@@ -50,24 +76,57 @@ export class Patients {
     return record && onlyBsn(record);
   }
 
-  private async idOf(bsn: string): Promise<string | undefined> {
-    const records = await this.lookup.search('Patient', { identifier: `${BSN_SYSTEM}|${bsn}` });
-    if (records.some((record) => !bsnsIn(record).includes(bsn))) {
-      throw new Refusal('answer_withheld', { reason: 'the server ignored the identifier in a search for a patient' });
-    }
-    const [record, ...more] = records;
-    if (!record) return undefined;
-    if (more.length > 0) throw new PatientConflict('two Patient records have this BSN');
-    const id = valueAt(record, 'id') ?? '';
-    if (!isId(id)) throw new Refusal('lookup_unavailable', { reason: 'a Patient record has no valid id' });
-    this.cache.put(`id ${id}`, onlyBsn(record));
-    return id;
+  /** The id of the record in use, and then those of the duplicates that were merged into it. */
+  private async idsOf(bsn: string): Promise<string | undefined> {
+    const found = await this.withBsn(bsn);
+    const records = found.filter((record) => bsnsIn(record).includes(bsn));
+    if (records.length === 0) return undefined;
+    const ids = records.map(idOf);
+    const [record, ...more] = records.filter((one) => !linksOf(one, 'replaced-by').some((id) => ids.includes(id)));
+    if (!record || more.length > 0) throw new PatientConflict('two Patient records have this BSN');
+    for (const one of records) this.cache.put(`id ${idOf(one)}`, onlyBsn(one));
+    return [...new Set([idOf(record), ...ids]), ...(found.length > records.length ? [REUSED] : [])].join(' ');
   }
+
+  /** The records that have this BSN, or once had it. By POST, which keeps the BSN out of the server's log of URLs. */
+  private async withBsn(bsn: string): Promise<Element[]> {
+    const records = await this.lookup.search('Patient', { identifier: bsnSearchValue(bsn) }, { post: true });
+    const strangers = records.filter((record) => !bsnsIn(record, 'old ones too').includes(bsn));
+    if (strangers.length === 0) return records;
+    const reason = strangers.some((record) => bsnsIn(record).some(isBsn))
+      ? 'the server ignored the identifier in a search for a patient'
+      : 'the server found a patient by BSN, but masks or omits the BSN in its answer; let it show BSNs to the proxy';
+    throw new Refusal('answer_withheld', { reason });
+  }
+}
+
+function withIds(cached: string | undefined, bsn: string | undefined): Patient {
+  const ids = cached?.split(' ') ?? [];
+  const isBsnReused = ids.at(-1) === REUSED;
+  if (isBsnReused) ids.pop();
+  return { id: ids[0], ids, bsn, known: ids.length > 0, isBsnReused };
+}
+
+function idOf(record: Element): string {
+  const id = valueAt(record, 'id') ?? '';
+  if (!isId(id)) throw new Refusal('lookup_unavailable', { reason: 'a Patient record has no valid id' });
+  return id;
+}
+
+/** The ids of the Patients that a record links to. */
+function linksOf(record: Element, type?: string): string[] {
+  return record
+    .children('link')
+    .filter((link) => !type || valueAt(link, 'type') === type)
+    .flatMap((link) => valuesAt(link, 'other.reference'))
+    .flatMap((reference) => /^Patient\/(.+)/.exec(lastTwoSegments(reference))?.[1] ?? [])
+    .filter(isId);
 }
 
 function onlyBsn(record: Element): string {
   const [bsn, ...more] = new Set(bsnsIn(record));
   if (more.length > 0) throw new PatientConflict('the Patient record has two BSNs');
-  if (bsn !== undefined && !isBsn(bsn)) throw new PatientConflict("the Patient record's BSN is not nine digits");
+  if (bsn !== undefined && !isBsn(bsn))
+    throw new PatientConflict("the Patient record's BSN is masked, or not nine digits");
   return bsn ?? NO_BSN;
 }

@@ -22,7 +22,7 @@ export interface Holder {
   readonly authenticator: Authenticator;
   readonly fhirServer: FhirServer;
   readonly lookup: Lookup;
-  readonly patients: Pick<Patients, 'peek' | 'find'>;
+  readonly patients: Pick<Patients, 'peek' | 'find' | 'recordsOf'>;
   readonly mitz: Pick<Mitz, 'ask' | 'probes'> | undefined;
   readonly directory: Directory | undefined;
 }

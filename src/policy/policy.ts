@@ -3,7 +3,7 @@ import type { FhirRequest, Param } from '../fhir/request/request.js';
 export type InputShape = 'gf' | 'gf-scalar' | 'knooppunt';
 
 /** Context that is fetched only for a policy that can read it, or whose manifest asks for it. */
-export type Need = 'grants' | 'local_consent' | 'directory' | 'content';
+export type Need = 'grants' | 'tasks' | 'local_consent' | 'directory' | 'content';
 
 export interface Verdict {
   readonly allow: boolean;

@@ -18,6 +18,8 @@ export interface PolicySettings extends Pick<Policy, 'name' | 'mode' | 'input' |
 /** The parts of the input that each need fills. */
 const GUIDE_PATHS: Readonly<Record<Need, string[]>> = {
   grants: ['resource.consents'],
+  // Only a manifest can ask that Tasks count as grants.
+  tasks: [],
   local_consent: ['context.local_consent'],
   directory: ['subject.properties.subject_organization', 'subject.properties.subject_facility_type'],
   content: ['resource.properties'],

@@ -1,7 +1,7 @@
 import type { Addresses } from '../addresses.js';
 import { type Element, select, valueAt, valuesAt } from '../document/document.js';
 import { ID } from '../references.js';
-import { BSN_SYSTEM, NOBODY, type Owner, patientOwner, together, UNNAMED, UNTOLD } from './patient.js';
+import { bsnsIn, NOBODY, type Owner, patientOwner, together, UNNAMED, UNTOLD } from './patient.js';
 import { type OwnerRule, spellingsOf, type Types } from './rules.js';
 
 type Index = (key: string) => Element | undefined;
@@ -56,16 +56,6 @@ export function indexEntries(bundle: Element): Index {
     index ??= new Map(bundle.children('entry').map(entry));
     return index.get(fullUrl);
   };
-}
-
-export function bsnsIn(element: Element): string[] {
-  return element
-    .children('identifier')
-    .flatMap((identifier) =>
-      valuesAt(identifier, 'system').some((system) => system.trim() === BSN_SYSTEM)
-        ? valuesAt(identifier, 'value')
-        : [],
-    );
 }
 
 function bundleOwner(bundle: Element, resourceCount: number, { types, addresses }: Place, via: string[]): Owner {

@@ -1,10 +1,15 @@
+import { type Element, valuesAt } from '../document/document.js';
+
 export const BSN_SYSTEM = 'http://fhir.nl/fhir/NamingSystem/bsn';
+export const BSN_SYSTEMS: readonly string[] = [BSN_SYSTEM, 'urn:oid:2.16.840.1.113883.2.4.6.3'];
 export const URA_SYSTEM = 'http://fhir.nl/fhir/NamingSystem/ura';
 
 /** A patient, by the server's id, the BSN or both. */
 export interface PatientKey {
   readonly id?: string | undefined;
   readonly bsn?: string | undefined;
+  /** Once looked up: `id`, and for a patient named by BSN the ids of the duplicates that were merged into it. */
+  readonly ids?: readonly string[];
 }
 
 /**
@@ -27,6 +32,23 @@ export function isBsn(text: string): boolean {
   return /^\d{9}$/.test(text);
 }
 
+/** The current BSNs of a Patient or a Reference. Some systems store a BSN as a number, which drops its leading zero. */
+export function bsnsIn(element: Element, old?: 'old ones too'): string[] {
+  const bsns: string[] = [];
+  for (const identifier of element.children('identifier')) {
+    if (!valuesAt(identifier, 'system').some((system) => BSN_SYSTEMS.includes(system.trim()))) continue;
+    if (!old && valuesAt(identifier, 'use').join() === 'old') continue;
+    for (const value of valuesAt(identifier, 'value')) bsns.push(/^\d{8}$/.test(value) ? `0${value}` : value);
+  }
+  return bsns;
+}
+
+/** The value of an identifier search that finds this BSN in each way that it may be stored. */
+export function bsnSearchValue(bsn: string): string {
+  const spellings = bsn.startsWith('0') ? [bsn, bsn.slice(1)] : [bsn];
+  return BSN_SYSTEMS.flatMap((system) => spellings.map((spelling) => `${system}|${spelling}`)).join(',');
+}
+
 export function patientOwner({ id, bsn }: PatientKey): Owner {
   return { kind: 'patient', id, bsn };
 }
@@ -46,5 +68,6 @@ export function together(a: Owner, b: Owner): Owner {
 /** Whether it may leave, or be changed, under a decision about this patient or about none. */
 export function belongsTo(owner: Owner, patient: PatientKey | undefined): boolean {
   if (owner.kind !== 'patient') return owner.kind === 'nobody';
-  return !!patient && (owner.id ?? patient.id) === patient.id && (owner.bsn ?? patient.bsn) === patient.bsn;
+  if (!patient || (owner.bsn ?? patient.bsn) !== patient.bsn) return false;
+  return owner.id === undefined || owner.id === patient.id || (patient.ids?.includes(owner.id) ?? false);
 }

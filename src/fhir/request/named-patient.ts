@@ -31,9 +31,9 @@ export function readNamedPatient(request: FhirRequest, rule: OwnerRule | undefin
 }
 
 /** The parameter that limits a search on this type to one patient. */
-export function narrowingParam(rule: OwnerRule, patientId: string): Param | undefined {
+export function narrowingParam(rule: OwnerRule, ids: readonly string[]): Param | undefined {
   const name = rule.params?.[0];
-  return name ? { name, value: name === '_id' ? patientId : `Patient/${patientId}` } : undefined;
+  return name ? { name, value: ids.map((id) => (name === '_id' ? id : `Patient/${id}`)).join(',') } : undefined;
 }
 
 type Role = 'reference' | 'id' | 'identifier';
