@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import type { Access } from '../audit/event.js';
 import { findRecord } from '../audit/log/requests.js';
 import { callerFromClaims } from '../auth/claims.js';
-import { decodeText } from '../config/files.js';
+import { encodingOf, toUtf8 } from '../config/encoding.js';
 import { FORM, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
 import type { Message } from '../fhir/request/parse.js';
 import type { Holder } from '../holder/holder.js';
@@ -37,7 +37,7 @@ export async function explain(method: string | undefined, url: string | undefine
   const message = messageFor(
     method.toUpperCase(),
     target,
-    options.body === undefined ? undefined : readFileSync(options.body),
+    options.body === undefined ? undefined : readSaved(options.body),
   );
   return report(await dryRun(runtime, { holder, caller, message, mitzPermits: options.mitz !== 'deny' }), options);
 }
@@ -65,7 +65,7 @@ async function explainRecord(runtime: Runtime, requestId: string, options: Optio
       message: messageFor(
         request.method,
         request.url,
-        options.body === undefined ? undefined : readFileSync(options.body),
+        options.body === undefined ? undefined : readSaved(options.body),
       ),
       mitzPermits: options.mitz ? options.mitz === 'permit' : (recorded.mitz?.every(({ permit }) => permit) ?? true),
       recorded,
@@ -124,9 +124,16 @@ function locate({ holders }: Runtime, url: string): { holder: Holder; target: st
   );
 }
 
+/** As a client would send it: in UTF-8, and without the line break that an editor adds to a form. */
+function readSaved(file: string): Buffer {
+  const bytes = readFileSync(file);
+  if (!encodingOf(bytes)) console.error(`Note: ${file} is not UTF-8, and is read as Windows-1252.`);
+  return Buffer.from(toUtf8(bytes).toString().trimEnd());
+}
+
 function readClaims(file: string): Record<string, unknown> {
   try {
-    const claims: unknown = JSON.parse(decodeText(readFileSync(file)));
+    const claims: unknown = JSON.parse(readSaved(file).toString());
     if (typeof claims !== 'object' || claims === null || Array.isArray(claims)) throw new Error('it holds no object');
     return claims as Record<string, unknown>;
   } catch (error) {

@@ -47,14 +47,6 @@ export function listWithout(leftOut: RegExp, folder: string): string[] {
   return names.sort().map((name) => join(folder, name));
 }
 
-/** UTF-8, or the UTF-16 that Windows tools write. Bytes that are neither become U+FFFD. */
-export function decodeText(bytes: Buffer): string {
-  const [first, second] = bytes;
-  const little = (first === 0xff && second === 0xfe) || second === 0;
-  const big = (first === 0xfe && second === 0xff) || first === 0;
-  return new TextDecoder(little ? 'utf-16le' : big ? 'utf-16be' : 'utf-8').decode(bytes).replace(/\r\n?/g, '\n');
-}
-
 function access<T>(label: string, act: () => T): T {
   try {
     return act();

@@ -4,7 +4,7 @@ import { createPrivateKey, createPublicKey, type KeyObject, X509Certificate } fr
 import { resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import type { z } from 'zod';
-import { decodeText } from './files.js';
+import { decodeText } from './encoding.js';
 import { origin, refuse, report, scalar } from './values.js';
 
 export const certificates = pemFile('CERTIFICATE', (pem) => new X509Certificate(pem)).transform((all) => all.join(''));

@@ -7,6 +7,7 @@ import { WasmPolicy } from '../policy/wasm.js';
 import { messageOf } from '../refusal.js';
 import { compiledIn, filesOf, unpackBundle } from './bundle.js';
 import { compileRego } from './compile.js';
+import { toUtf8 } from './encoding.js';
 import { Files, isFolder } from './files.js';
 import type { Config } from './load.js';
 import { readManifest } from './manifest.js';
@@ -87,7 +88,9 @@ async function compile(name: string, path: string, signedBy: string | undefined,
 }
 
 function readStatements(paths: readonly string[], files: Files): Capability | undefined {
-  return paths.length > 0 ? readCapability(paths.map((name) => ({ name, bytes: files.read(name) }))) : undefined;
+  return paths.length > 0
+    ? readCapability(paths.map((name) => ({ name, bytes: toUtf8(files.read(name)) })))
+    : undefined;
 }
 
 function problemsOf(error: unknown, file: string, index: number): readonly Problem[] {

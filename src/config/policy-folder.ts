@@ -2,7 +2,8 @@
 
 import { basename, join, posix } from 'node:path';
 import { parse } from 'yaml';
-import { decodeText, Files, isFolder, listFolder, listWithout } from './files.js';
+import { decodeRules } from './encoding.js';
+import { Files, isFolder, listFolder, listWithout } from './files.js';
 import { SHIPPED_FOLDER } from './shipped.js';
 
 /** The text of each file, by its path in the folder, written with slashes. */
@@ -17,7 +18,7 @@ export function sourcesIn(folder: string, prefix = ''): Sources {
   const entries = listWithout(NOT_THE_AUTHORS, folder).flatMap((path): [string, string][] => {
     const name = posix.join(prefix, basename(path));
     if (isFolder(path)) return [...sourcesIn(path, name)];
-    return SOURCE.test(name) ? [[name, decodeText(new Files().read(path))]] : [];
+    return SOURCE.test(name) ? [[name, decodeRules(new Files().read(path), path)]] : [];
   });
   return new Map(entries);
 }

@@ -1,7 +1,8 @@
 import { dirname } from 'node:path';
 import { type Document, type ErrorCode, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
 import type { z } from 'zod';
-import { decodeText, type Files } from './files.js';
+import { decodeText } from './encoding.js';
+import type { Files } from './files.js';
 import { describeKey, didYouMean, Invalid, type KeyPath, type Problem } from './problems.js';
 import { parseFrom } from './values.js';
 
