@@ -60,8 +60,10 @@ test('the Authorization header is read in one way only', async (t) => {
   assertRefused(await ask({ authorization: [`Bearer ${token}`, 'Bearer x'] }), 'token_invalid', /more than one/);
   assertRefused(await ask(bearer(`${token}, Bearer x`)), 'token_invalid', /one token/);
   assertRefused(await ask({ authorization: `Basic ${token}` }), 'token_missing', /no Authorization/);
-  assert.match((await ask({})).challenge ?? '', /^Bearer realm="fhir", DPoP algs="ES256 /);
-  assert.equal((await ask(bearer('x'))).challenge, 'Bearer realm="fhir", error="invalid_token"');
+  const metadata = 'resource_metadata="https://fhir.example/.well-known/oauth-protected-resource/fhir"';
+  const offered = (await ask({})).challenge?.replace(/"ES256 .*?"/, '…');
+  assert.equal(offered, `Bearer realm="fhir", ${metadata}, DPoP algs=…, ${metadata}`);
+  assert.equal((await ask(bearer('x'))).challenge, `Bearer realm="fhir", error="invalid_token", ${metadata}`);
 });
 
 test("one issuer's key cannot sign for another", async (t) => {

@@ -7,6 +7,7 @@ import type { Store } from '../store/store.js';
 import { ClientCertificates } from './certificates.js';
 import { ALGORITHMS, invalidToken, sha256, soleHeader } from './common.js';
 import { invalidProof, verifyProof } from './dpop.js';
+import { metadataUrl, resourceMetadata } from './resource-metadata.js';
 import { Tokens } from './tokens.js';
 import { invalidCertificate } from './trust.js';
 
@@ -21,7 +22,7 @@ export class Authenticator {
   private readonly certificates: ClientCertificates | undefined;
 
   constructor(
-    holder: HolderConfig,
+    private readonly holder: HolderConfig,
     certificates: ProcessConfig['client_certificates'],
     private readonly store: Store,
   ) {
@@ -48,16 +49,31 @@ export class Authenticator {
         ? { ...caller, properties: { ...caller.properties, client_certificate: certificate } }
         : caller;
     } catch (error) {
-      if (!(error instanceof Refusal) || error.status !== 401) throw error;
-      throw new Refusal(error.code, {
-        ...error.notes,
-        headers: { 'WWW-Authenticate': challenge(error.code, request) },
-      });
+      throw this.challenged(error, request);
     }
+  }
+
+  /** The holder's RFC 9728 metadata. It needs no token, but it does need the certificate where one is required. */
+  metadata(request: IncomingMessage): object {
+    try {
+      this.certificates?.identify(request);
+    } catch (error) {
+      throw this.challenged(error, request);
+    }
+    return resourceMetadata(this.holder, this.certificates !== undefined);
   }
 
   probes(): Probe[] {
     return this.tokens.probes();
+  }
+
+  private challenged(error: unknown, request: IncomingMessage): unknown {
+    if (!(error instanceof Refusal) || error.status !== 401) return error;
+    const metadata = `resource_metadata="${metadataUrl(this.holder.public_url)}"`;
+    const challenge = challenges(error.code, request)
+      .map((it) => `${it}, ${metadata}`)
+      .join(', ');
+    return new Refusal(error.code, { ...error.notes, headers: { 'WWW-Authenticate': challenge } });
   }
 }
 
@@ -71,9 +87,9 @@ function credentialsOf(request: IncomingMessage): { text: string; dpop: boolean;
 }
 
 /** RFC 6750, 3 and RFC 9449, 7.1: the error goes with the scheme that was used, and without a token there is none. */
-function challenge(code: RefusalCode, request: IncomingMessage): string {
-  if (code === 'proof_invalid') return `DPoP error="invalid_dpop_proof", ${ALGS}`;
+function challenges(code: RefusalCode, request: IncomingMessage): string[] {
+  if (code === 'proof_invalid') return [`DPoP error="invalid_dpop_proof", ${ALGS}`];
   const scheme = SCHEME.exec(request.headers.authorization ?? '');
-  if (!scheme) return `Bearer realm="fhir", DPoP ${ALGS}`;
-  return scheme[1] ? `DPoP error="invalid_token", ${ALGS}` : 'Bearer realm="fhir", error="invalid_token"';
+  if (!scheme) return ['Bearer realm="fhir"', `DPoP ${ALGS}`];
+  return [scheme[1] ? `DPoP error="invalid_token", ${ALGS}` : 'Bearer realm="fhir", error="invalid_token"'];
 }

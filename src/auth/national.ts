@@ -45,6 +45,13 @@ export function requireMandate(
   throw new Refusal('claim_missing', { detail: `Needed: the mandate code ${codes.join(' or ')}.` });
 }
 
+/** The draft has every 403 say `insufficient_scope`. Other callers get a challenge with a 401 only. */
+export function withChallenge(refusal: Refusal, caller: Caller | undefined): Refusal {
+  if (refusal.status !== 403 || !caller || !isNational(caller.properties)) return refusal;
+  const headers = { ...refusal.notes.headers, 'WWW-Authenticate': 'Bearer error="insufficient_scope"' };
+  return new Refusal(refusal.code, { ...refusal.notes, headers });
+}
+
 /** The custodian of the data sends a notification Task, and may cancel it. The user of the data moves a Task's status. */
 function sidesOf({ type, interaction }: Pick<FhirRequest, 'type' | 'interaction'>): string[] {
   if (type === 'Task' && interaction === 'create') return ['custodian'];

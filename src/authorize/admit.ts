@@ -1,3 +1,4 @@
+import { requireMandate } from '../auth/national.js';
 import { NOBODY, type Owner, type PatientKey, patientOwner, together } from '../fhir/ownership/patient.js';
 import { readNamedPatient } from '../fhir/request/named-patient.js';
 import { quoteName, wideningParams } from '../fhir/request/params.js';
@@ -43,6 +44,7 @@ export function qualifiedPolicies({ holder, caller }: RequestScope): Policy[] {
 /** The policies that get to judge the request. One that does not list its widening parameters cannot allow it. */
 export function admit(scope: RequestScope, request: FhirRequest, named: Owner): Policy[] {
   const qualified = qualifiedPolicies(scope);
+  requireMandate(scope.caller, request, scope.holder.config);
   const widening = wideningParams(request);
   const unlisted = (policy: Policy): Param | undefined => widening.find((param) => !policy.permits(request, param));
   const policies = qualified.filter((policy) => policy.mode !== 'allow' || !unlisted(policy));

@@ -6,6 +6,7 @@ import { canonicalName } from '../policy/rules.js';
 import { certificates, checkKeyPair, privateKey, revocationLists } from './pem.js';
 import { headers, passphrase, timeout, tls } from './sections/connection.js';
 import { issuer } from './sections/issuer.js';
+import { mandate } from './sections/mandate.js';
 import { policy } from './sections/policy.js';
 import { redis } from './sections/redis.js';
 import * as v from './values.js';
@@ -137,6 +138,7 @@ export const holderSchema = v.section(
       })
       .describe('The FHIR server.'),
     issuers: v.list(issuer, 1).describe('The authorization servers whose tokens count.'),
+    mandates: v.list(mandate).default([]).describe("The holder's signed mandates, to publish while they are valid."),
     mitz: v
       .section({
         url: v.baseUrl
@@ -165,7 +167,11 @@ export const holderSchema = v.section(
       .optional()
       .describe('A limit per caller.'),
   },
-  ({ issuers, policies }, context) => {
+  ({ ura, issuers, mandates, policies }, context) => {
+    v.report(context, ['mandates'], () => {
+      const other = typeof ura === 'string' && mandates?.find((it) => it.ura && it.ura !== ura);
+      if (other) v.refuse(`holds a mandate of URA ${other.ura}`, "List it in that holder's file.");
+    });
     refuseRepeats(context, 'issuers', issuers, (item) => item.issuer);
     refuseRepeats(context, 'policies', policies, (item) => item.use ?? item.name, canonicalName);
   },

@@ -8,6 +8,7 @@ import { type Connection, runPipeline } from '../pipeline/pipeline.js';
 import { Refusal } from '../refusal.js';
 import type { Answer } from '../release/answer.js';
 import { corsHeaders, preflight } from './cors.js';
+import { answerMetadata, describedHolder } from './discovery.js';
 import { InFlight, isPastPipelineLimit, type Slot } from './in-flight.js';
 import { guessFormat, readMessage, traceparentOf } from './incoming.js';
 import { send } from './send.js';
@@ -28,9 +29,10 @@ export class Handler {
     const { limits } = runtime.config;
     const { method = '', url = '' } = incoming;
     const path = url.includes('?') ? url.slice(0, url.indexOf('?')) : url;
-    const holder = path.startsWith('/') ? runtime.holders.find(path, incoming.headers.host) : undefined;
+    const described = describedHolder(runtime.holders, path, incoming);
+    const holder = described ?? (path.startsWith('/') ? runtime.holders.find(path, incoming.headers.host) : undefined);
     const slot = this.inFlight.enter(holder?.config.public_url ?? '', limits, response);
-    const target = url.slice(holder?.basePath.length ?? 0);
+    const target = described ? url : url.slice(holder?.basePath.length ?? 0);
     const arrival: Arrival = {
       requestId: randomUUID(),
       traceparent: traceparentOf(incoming),
@@ -47,7 +49,7 @@ export class Handler {
       readMessage: () => readMessage(incoming, target, runtime.config, slot.memory),
     };
     try {
-      const answer = await this.answer(runtime, arrival, connection, slot);
+      const answer = await this.answer(runtime, arrival, connection, slot, described !== undefined);
       const headers = {
         'x-request-id': arrival.requestId,
         ...corsHeaders(holder, incoming),
@@ -60,7 +62,13 @@ export class Handler {
   }
 
   /** What the edge answers by itself is recorded like all else. */
-  private answer(runtime: Runtime, arrival: Arrival, connection: Connection, slot: Slot): Promise<Answer> {
+  private answer(
+    runtime: Runtime,
+    arrival: Arrival,
+    connection: Connection,
+    slot: Slot,
+    isMetadata: boolean,
+  ): Promise<Answer> {
     const { holder } = arrival;
     const refuse = (refusal: Refusal): Promise<Answer> => conclude(this.audit, arrival, { refusal });
     if (!holder) return refuse(new Refusal('unknown_base'));
@@ -70,6 +78,7 @@ export class Handler {
     }
     const answer = preflight(holder, connection.response.req);
     if (answer) return conclude(this.audit, arrival, { release: { answer } });
+    if (isMetadata) return conclude(this.audit, arrival, answerMetadata(holder, connection.response.req));
     return runPipeline(runtime, this.audit, holder, arrival, connection);
   }
 }

@@ -1,4 +1,5 @@
 import type { AuditLog } from '../audit/log/audit-log.js';
+import { withChallenge } from '../auth/national.js';
 import { toRefusal } from '../failure.js';
 import { askedFormat } from '../fhir/request/media.js';
 import { log } from '../log.js';
@@ -26,5 +27,5 @@ export async function conclude(audit: AuditLog, arrival: Arrival, exchange: Exch
     );
   }
   const format = (exchange.request && askedFormat(exchange.request)) ?? arrival.format();
-  return refusalAnswer(refusal, format, arrival.requestId);
+  return refusalAnswer(withChallenge(refusal, exchange.caller), format, arrival.requestId);
 }
