@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import * as fs from 'node:fs';
 import { test } from 'node:test';
 import { listLog } from '../src/audit/log/folder.js';
-import { DistinctCount } from '../src/audit/review/bounded.js';
+import { DistinctCount, hashOf } from '../src/audit/review/bounded.js';
 import { reviewPage } from '../src/audit/review/page.js';
 import { reviewOf } from '../src/audit/review/review.js';
 import { ANNA, access, BRAM, by, logOf, recordsIn, refused, site, writeChain } from './support/audit.js';
@@ -178,7 +178,7 @@ test('the sample is the allowed accesses of the period with the lowest hashes', 
 test('patients are counted exactly up to 1,024, and closely beyond that', () => {
   for (const size of [0, 1, 1024, 1025, 5000, 200_000]) {
     const distinct = new DistinctCount();
-    for (let n = 0; n < 2 * size; n++) distinct.add(`00000666/patient-${n % size}`);
+    for (let n = 0; n < 2 * size; n++) distinct.add(hashOf(`00000666/patient-${n % size}`));
     assert.ok(Math.abs(distinct.count - size) <= (size > 1024 ? 0.08 * size : 0), `${distinct.count} for ${size}`);
     assert.ok(JSON.stringify(distinct).length < 12_000);
   }

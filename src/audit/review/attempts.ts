@@ -8,13 +8,12 @@ import { THRESHOLDS } from './thresholds.js';
 const MINUTE = 60_000;
 /** A user with more open refusals than this stands out by their number. */
 const REFUSALS_KEPT = 256;
-const ACCESSES_KEPT = 16;
 
-/** One user's latest refusals and accesses, to tell which of them belong together. */
+/** One user's latest refusals and last access, to tell which of them belong together. */
 export class Attempts {
   /** By each name of the patient. */
   private readonly refusals = new Recent<Refused>(REFUSALS_KEPT);
-  private readonly accesses = new Recent<string>(ACCESSES_KEPT);
+  private opened: { patient: readonly string[]; time: string } | undefined;
   private withoutConsent: { patient: string | undefined; time: string; url: string | undefined } | undefined;
 
   /**
@@ -24,8 +23,8 @@ export class Attempts {
   noteRefusal({ time, request_id }: RequestRecord, access: Access, patient: readonly string[]): boolean {
     const mitz_denied = access.mitz?.some(({ permit }) => !permit) ?? false;
     // Someone who has the record open, and asks for a part that no policy covers, has not been turned away.
-    const hasRecordOpen = !mitz_denied && patient.some((name) => isWithin(this.accesses.get(name), time, HOUR));
-    if (access.status === 403 && !hasRecordOpen) {
+    const isOpen = this.opened?.patient.some((name) => patient.includes(name)) && isWithin(this.opened.time, time, HOUR);
+    if (access.status === 403 && (mitz_denied || !isOpen)) {
       for (const name of patient) this.refusals.set(name, { time, request_id, code: access.code, mitz_denied });
     }
     if (!mitz_denied) return true;
@@ -37,18 +36,16 @@ export class Attempts {
 
   /** The refusal that this access follows, if there is one. */
   noteAccess({ time, request_id }: RequestRecord, patient: readonly string[]): Refused | undefined {
-    let refusal: Refused | undefined;
-    for (const name of patient) {
-      refusal ??= this.refusals.get(name);
-      this.refusals.delete(name);
-      this.accesses.set(name, time);
-    }
+    if (patient.length > 0) this.opened = { patient, time };
+    const refusal = patient.map((name) => this.refusals.get(name)).find(Boolean);
+    if (!refusal) return undefined;
+    for (const name of patient) this.refusals.delete(name);
     // The entries of one batch were asked for together, so neither is a second try.
-    const isSecondTry = refusal?.request_id !== request_id;
-    return isSecondTry && isWithin(refusal?.time, time, THRESHOLDS.refusal_hours * HOUR) ? refusal : undefined;
+    const isSecondTry = refusal.request_id !== request_id;
+    return isSecondTry && isWithin(refusal.time, time, THRESHOLDS.refusal_hours * HOUR) ? refusal : undefined;
   }
 }
 
-function isWithin(earlier: string | undefined, time: string, milliseconds: number): boolean {
-  return earlier !== undefined && Date.parse(time) - Date.parse(earlier) <= milliseconds;
+function isWithin(earlier: string, time: string, milliseconds: number): boolean {
+  return Date.parse(time) - Date.parse(earlier) <= milliseconds;
 }

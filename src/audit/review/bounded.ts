@@ -6,16 +6,17 @@ export class DistinctCount {
   /** The lowest hashes, in rising order. Hashes are spread evenly, so the more texts, the lower the last one. */
   private readonly lowest: number[] = [];
 
-  add(text: string): void {
+  /** Takes the `hashOf` a text. */
+  add(hash: number): void {
     const { lowest } = this;
-    const hash = hashOf(text);
+    if (lowest.length > DistinctCount.KEPT && hash >= (lowest[DistinctCount.KEPT] ?? 0)) return;
     let [start, end] = [0, lowest.length];
     while (start < end) {
       const middle = (start + end) >> 1;
       if ((lowest[middle] ?? 0) < hash) start = middle + 1;
       else end = middle;
     }
-    if (lowest[start] === hash || start > DistinctCount.KEPT) return;
+    if (lowest[start] === hash) return;
     lowest.splice(start, 0, hash);
     if (lowest.length > DistinctCount.KEPT + 1) lowest.pop();
   }
@@ -28,7 +29,7 @@ export class DistinctCount {
 }
 
 /** FNV-1a, and then MurmurHash3's last step, without which texts that differ only at the end get close hashes. */
-function hashOf(text: string): number {
+export function hashOf(text: string): number {
   let hash = 0x811c9dc5;
   for (let index = 0; index < text.length; index++) hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
   hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);

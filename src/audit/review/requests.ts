@@ -4,20 +4,25 @@ import { DAY, dutchTime, HOUR } from '../period.js';
 import { decisive, type Row, rowOf, type Subject, subjectOf } from '../reports/row.js';
 import { Activity } from './activity.js';
 import { Attempts } from './attempts.js';
-import { DistinctCount, Lowest } from './bounded.js';
+import { DistinctCount, hashOf, Lowest } from './bounded.js';
 import type { Description, Findings, Kind } from './findings.js';
 import { Tally } from './peers.js';
 import { THRESHOLDS } from './thresholds.js';
+
+/** A user, or a system that asks without one. Only a user who was active in the period has a tally. */
+interface Caller {
+  readonly attempts: Attempts;
+  tally?: Tally;
+}
 
 /** Follows the requests of the log in order, and keeps a fixed amount for each user and organisation. */
 export class RequestReview {
   readonly activity = new Activity();
   readonly patients = new DistinctCount();
-  readonly users = new Map<string, Tally>();
   readonly organizations = new Map<string, Tally>();
   /** A record's hash is fixed, and no caller can choose it. So the lowest ones are a random draw that can be repeated. */
   readonly sample = new Lowest<Row>(THRESHOLDS.sample);
-  private readonly attempts = new Map<string, Attempts>();
+  private readonly callers = new Map<string, Caller>();
   private readonly known = new Set<string>();
   /** From this time on, an organisation that was not seen before is new. */
   private settled: string | undefined;
@@ -32,6 +37,10 @@ export class RequestReview {
     this.runUp = first && later(first, -THRESHOLDS.refusal_hours * HOUR);
   }
 
+  get users(): Tally[] {
+    return [...this.callers.values()].flatMap(({ tally }) => tally ?? []);
+  }
+
   add(record: RequestRecord): void {
     const isInPeriod = record.time >= this.first;
     this.noteOrganization(record, isInPeriod);
@@ -39,8 +48,9 @@ export class RequestReview {
     if (isInPeriod) this.activity.add(record.time, record.decision);
     if (!record.subject) return;
     const user = userKey(record.subject);
-    const attempts = kept(this.attempts, user, () => new Attempts());
-    const tallies = isInPeriod ? this.talliesOf(record, user) : [];
+    const caller = kept(this.callers, user, () => ({ attempts: new Attempts() }));
+    const { attempts } = caller;
+    const tallies = isInPeriod ? this.talliesOf(record, caller) : [];
     const refusedPatients = new Set<string | undefined>();
     for (const access of record.entries?.length ? record.entries : [record]) {
       const decision = decisive(record, access).decision ?? record.decision;
@@ -74,19 +84,18 @@ export class RequestReview {
   }
 
   /** A system that asks without a user counts towards its organisation only. */
-  private talliesOf(record: RequestRecord, user: string): Tally[] {
+  private talliesOf(record: RequestRecord, caller: Caller): Tally[] {
     const { subject_id, subject_role, subject_organization_id: ura, subject_facility_type } = record.subject ?? {};
-    const ofUser = (): Tally => new Tally(subjectOf(record), String(subject_role));
-    const ofOrganization = (): Tally => new Tally(organizationOf(subjectOf(record)), String(subject_facility_type));
-    return [
-      ...(subject_id ? [kept(this.users, user, ofUser)] : []),
-      ...(ura ? [kept(this.organizations, String(ura), ofOrganization)] : []),
-    ];
+    if (subject_id) caller.tally ??= new Tally(subjectOf(record), String(subject_role));
+    const make = (): Tally => new Tally(organizationOf(subjectOf(record)), String(subject_facility_type));
+    const organization = typeof ura === 'string' ? kept(this.organizations, ura, make) : undefined;
+    return [caller.tally, organization].filter((tally) => tally !== undefined);
   }
 
   private noteOpened(record: RequestRecord, access: Access, patient: string, tallies: readonly Tally[]): void {
-    this.patients.add(patient);
-    for (const { opened } of tallies) opened.add(patient);
+    const hash = hashOf(patient);
+    this.patients.add(hash);
+    for (const { opened } of tallies) opened.add(hash);
     const isFirst = (record.entries?.find(isAllowedAboutPatient) ?? access) === access;
     if (isFirst && record.purpose !== 'ETREAT') this.sample.offer(record.hash, () => rowOf(record, access));
   }
@@ -131,7 +140,9 @@ function organizationOf({ subject_organization_id, subject_organization, subject
 
 /** A record may have the patient's id, the BSN or both. The first name is the one to count by. */
 function namesOf({ holder }: RequestRecord, { patient: { id, bsn } = {} }: Access): string[] {
-  return [...(id ? [`${holder?.ura}/${id}`] : []), ...(bsn ? [bsn] : [])];
+  const names = id ? [`${holder?.ura}/${id}`] : [];
+  if (bsn) names.push(bsn);
+  return names;
 }
 
 function isAllowedAboutPatient({ decision, patient }: Access): boolean {
@@ -139,9 +150,11 @@ function isAllowedAboutPatient({ decision, patient }: Access): boolean {
 }
 
 function kept<T>(map: Map<string, T>, key: string, make: () => T): T {
-  const value = map.get(key) ?? make();
-  map.set(key, value);
-  return value;
+  const known = map.get(key);
+  if (known) return known;
+  const made = make();
+  map.set(key, made);
+  return made;
 }
 
 function later(time: string, milliseconds: number): string {

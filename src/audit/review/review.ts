@@ -60,7 +60,7 @@ export async function reviewOf(listing: Listing, period: Period, options: Option
   const { findings, requests, unanswered, reviews } = reader;
   for (const write of unanswered.values()) requests.add(write);
   for (const fault of damage) findings.add('damage', fault, () => ({ details: { fault } }));
-  const [users, organizations] = [[...requests.users.values()], [...requests.organizations.values()]];
+  const [users, organizations] = [requests.users, [...requests.organizations.values()]];
   findOutliers(users, findings);
   findOutliers(organizations, findings);
   const { total, days, hours } = requests.activity;
