@@ -12,7 +12,7 @@ import { log } from '../src/log.js';
 
 const RECORDS = Number(process.argv[2] ?? 1_000_000);
 const CONNECTIONS = 32;
-/** This patient is in a thousandth of the records. Every other record has a patient of its own. */
+/** This patient is in a thousandth of the records. The rest are visits of ten requests, each for a new patient. */
 const RARE = '999911120';
 const USERS = 2000;
 const ORGANIZATION = '00000777';
@@ -21,8 +21,9 @@ const USAGE = `import { writeSync } from 'node:fs';
   process.on('exit', () => writeSync(3, JSON.stringify(process.resourceUsage())));`;
 
 function event(n: number) {
-  const patient = n % 1000 === 0 ? { id: 'rare', bsn: RARE } : { id: `p${n}`, bsn: `${100_000_000 + n}` };
-  const permit = n % 7 !== 0;
+  const visit = Math.floor(n / 10);
+  const patient = n % 1000 === 0 ? { id: 'rare', bsn: RARE } : { id: `p${visit}`, bsn: `${100_000_000 + visit}` };
+  const permit = visit % 7 !== 0;
   return {
     event: 'request' as const,
     request_id: randomUUID(),
@@ -32,7 +33,7 @@ function event(n: number) {
     subject: {
       client_id: 'his',
       client_qualifications: ['pzp_gf'],
-      subject_id: `${900_000_000 + (n % USERS)}`,
+      subject_id: `${900_000_000 + (visit % USERS)}`,
       subject_role: ['01.015'],
       subject_organization_id: ORGANIZATION,
       subject_organization: 'Huisartsenpost Zuid',
@@ -93,6 +94,7 @@ try {
   const plain = bytesARecord();
   read('verify', directory, 'verify');
   read('review', directory, 'review');
+  read('review, records outside the period', directory, 'review', '--from', '2999-01-01');
   read('export, 0.1% of the records', directory, 'export', '--bsn', RARE, '--format', 'csv');
   for (const format of ['ndjson', 'csv', 'html', 'fhir']) {
     read(`export as ${format}, all records`, directory, 'export', '--organization', ORGANIZATION, '--format', format);

@@ -184,6 +184,12 @@ test('patients are counted exactly up to 1,024, and closely beyond that', () => 
   }
 });
 
+test('a write counts once, in the period of its answer', async () => {
+  const directory = logOf(access('w', { event: 'write', ...at('01T22:59') }), access('w', at('01T23:00')));
+  const allowed = async (period) => (await review(directory, period)).totals.allow;
+  assert.deepEqual([await allowed({ to: '2026-03-01' }), await allowed({ from: '2026-03-02' })], [0, 1]);
+});
+
 test('a list that is full says how much it leaves out', async () => {
   const result = await review(logOf(...times(5002, () => ({ event: 'export', by: operator }))));
   assert.deepEqual([result.findings.length, result.omitted], [5000, { export: 2 }]);

@@ -154,6 +154,21 @@ test("a period's requests come in order across chains, and damage is told", asyn
   assert.match(damage.join(), /file was removed/);
 });
 
+test('chains that are longer than a batch are merged in order, and lose no record', async () => {
+  const { directory } = site();
+  const every = (step: number) =>
+    Array.from({ length: 700 }, (_, n) => access('r', { time: new Date(1.7e12 + n * step).toISOString() }));
+  for (const step of [2, 3, 50]) writeChain(directory, `pep-${step}`, every(step));
+  const times = (await all(requestsIn(listLog(directory), {}, { damage: assert.fail }))).map(({ time }) => time);
+  assert.deepEqual(
+    times,
+    [2, 3, 50]
+      .flatMap(every)
+      .map(({ time }) => time)
+      .sort(),
+  );
+});
+
 test('a log of format 1 verifies against its head, follows the documented rule and can be continued', async () => {
   const head = {
     chain: 'pep-ca407a260484',
@@ -179,9 +194,9 @@ test('fuzz: the line reader splits any bytes as split does', async () => {
   const property = fc.asyncProperty(fc.array(line, { maxLength: 5 }), async (lines) => {
     const text = lines.map((bytes) => bytes.toString('latin1')).join('\n');
     fs.writeFileSync(path, `${text}written since`, 'latin1');
-    const read = (await all(linesOf({ path, first: 1, size: text.length }))).map(({ bytes }) =>
-      bytes.toString('latin1'),
-    );
+    const read = (await all(linesOf({ path, first: 1, size: text.length })))
+      .flat()
+      .map(({ bytes }) => bytes.toString('latin1'));
     const expected = text.split('\n');
     if (expected.at(-1) === '') expected.pop();
     assert.deepEqual(read, expected);

@@ -54,12 +54,14 @@ export async function expiredFiles(
     throw new Error(`Nothing is retired from ${chain.name}, because it is damaged. ${text}`);
   };
   const lastOf = new Map<string, Sealed>();
-  for await (const record of recordsOf(chain, { damage, progress })) {
-    if (record.seal.time >= time) {
-      lastOf.delete(record.path);
+  for await (const batch of recordsOf(chain, { damage, progress })) {
+    const last = batch.at(-1);
+    if (!last) continue;
+    if (batch.some(({ seal }) => seal.time >= time)) {
+      lastOf.delete(last.path);
       break;
     }
-    lastOf.set(record.path, record);
+    lastOf.set(last.path, last);
   }
   return chain.files.flatMap((file) => {
     const last = lastOf.get(file.path);

@@ -9,6 +9,7 @@ import { isGzipped, isTorn, MAX_LINE_BYTES } from './line.js';
 export interface Line {
   /** Without the newline. Empty for a line past the limit. */
   readonly bytes: Buffer;
+  /** Only a file's last line can be torn, and it comes in a batch of its own. */
   readonly torn: boolean;
   /** Set in place of a line: why the file cannot be read or trusted from here on. */
   readonly unreadable?: string;
@@ -19,8 +20,11 @@ type OnRead = (bytes: number) => void;
 const CHUNK_BYTES = 256 * 1024;
 const NOTHING = Buffer.alloc(0);
 
-/** The lines of a file. Of a file and its gzipped copy, the one that holds the most is read. */
-export async function* linesOf(file: ListedFile, onRead?: OnRead): AsyncGenerator<Line> {
+/**
+ * The lines of a file, in batches, because waiting for each line would cost as much as verifying it. Of a file and its
+ * gzipped copy, the one that holds the most is read.
+ */
+export async function* linesOf(file: ListedFile, onRead?: OnRead): AsyncGenerator<Line[]> {
   const copy = file.copy && (await compareWithCopy(file, file.copy));
   /** The start of a line that goes on in the next chunk. It is dropped once it is past the limit. */
   let parts: Buffer[] = [];
@@ -32,25 +36,27 @@ export async function* linesOf(file: ListedFile, onRead?: OnRead): AsyncGenerato
   };
   try {
     for await (const chunk of chunksOf((copy === 'longer' && file.copy) || file, onRead)) {
+      const lines: Line[] = [];
       let start = 0;
       for (let end = chunk.indexOf(10); end >= 0; end = chunk.indexOf(10, start)) {
         const bytes = chunk.subarray(start, end);
-        yield { bytes: length > 0 ? endWith(bytes) : bytes, torn: false };
+        lines.push({ bytes: length > 0 ? endWith(bytes) : bytes, torn: false });
         start = end + 1;
       }
       length += chunk.length - start;
       if (length >= MAX_LINE_BYTES) parts = [];
       else if (length > 0) parts.push(chunk.subarray(start));
+      yield lines;
     }
     if (length > 0) {
       const bytes = endWith(NOTHING);
-      yield { bytes, torn: bytes.length > 0 && isTorn(bytes) };
+      yield [{ bytes, torn: bytes.length > 0 && isTorn(bytes) }];
     }
   } catch (error) {
     if (!isZlibError(error)) throw error;
-    yield { bytes: NOTHING, torn: false, unreadable: `the gzipped file cannot be read further: ${error.message}` };
+    yield [{ bytes: NOTHING, torn: false, unreadable: `the gzipped file cannot be read further: ${error.message}` }];
   }
-  if (copy === 'different') yield { bytes: NOTHING, torn: false, unreadable: `${file.copy?.path} holds other text` };
+  if (copy === 'different') yield [{ bytes: NOTHING, torn: false, unreadable: `${file.copy?.path} holds other text` }];
 }
 
 /** How a gzipped copy relates to its file. With `shorter` and `longer`, the one is the start of the other. */

@@ -1,5 +1,5 @@
 import type { AuditEvent, RequestEvent } from '../event.js';
-import { linesOf } from './content.js';
+import { type Line, linesOf } from './content.js';
 import type { ListedChain } from './folder.js';
 import { NO_HASH, type Seal, unseal } from './line.js';
 import { lastRetired, RETENTION_YEARS, retentionLimit } from './retention.js';
@@ -22,13 +22,36 @@ export interface Observer {
   progress?(bytes: number): void;
 }
 
-/** A chain's records in order. It reads on past damage, from the next line that is a record. */
-export async function* recordsOf(chain: ListedChain, observer: Observer): AsyncGenerator<Sealed> {
+/** A chain's records in order, in batches. It reads on past damage, from the next line that is a record. */
+export async function* recordsOf(chain: ListedChain, observer: Observer): AsyncGenerator<Sealed[]> {
   const retired = retiredHead(chain, observer);
   // An interrupted retirement leaves a file that it has already marked. The marked record must then be in the chain.
   let awaited = retired && retired.seq >= (chain.files[0]?.first ?? Number.POSITIVE_INFINITY) ? retired : undefined;
   let head: { seq: number; hash: string } | undefined = awaited ? undefined : (retired ?? { seq: 0, hash: NO_HASH });
   let before: Sealed | undefined;
+
+  const check = ({ bytes, unreadable }: Line, path: string, line: number): Sealed | undefined => {
+    const seal = unreadable ?? unseal(bytes);
+    if (typeof seal === 'string' || seal.chain !== chain.name) {
+      const fault = typeof seal === 'string' ? seal : 'comes from another chain';
+      observer.damage(
+        `${path}:${line}: ${unreadable ?? `the line${head ? ` of record ${head.seq + 1}` : ''} ${fault}`}`,
+      );
+      head = undefined;
+      return undefined;
+    }
+    if (head && seal.seq !== head.seq + 1) {
+      observer.damage(`${path}:${line}: ${misplaced(head.seq + 1, seal.seq)}: records were removed or reordered`);
+    } else if (head && seal.prev !== head.hash) {
+      const place = before ? `${before.path}:${before.line}` : `${path}:${line}`;
+      observer.damage(`${place}: record ${head.seq || 1} or the next was edited and given a new hash`);
+    }
+    if (seal.hash === awaited?.hash) awaited = undefined;
+    head = seal;
+    before = { seal, bytes, path, line };
+    return before;
+  };
+
   for (const file of chain.files) {
     const { path } = file;
     if (head && file.first !== head.seq + 1) {
@@ -36,58 +59,47 @@ export async function* recordsOf(chain: ListedChain, observer: Observer): AsyncG
       observer.damage(`${path}:1: ${misplaced(head.seq + 1, file.first)}: ${cause}`);
       head = undefined;
     }
-    let line = 0;
-    for await (const { bytes, torn, unreadable } of linesOf(file, observer.progress)) {
-      line++;
-      if (unreadable) {
-        observer.damage(`${path}:${line}: ${unreadable}`);
-        head = undefined;
+    let number = 0;
+    for await (const lines of linesOf(file, observer.progress)) {
+      if (lines[0]?.torn && file === chain.files.at(-1)) {
+        observer.note?.(`${path}:${++number}: the last line is being written, or a crash tore it`);
         continue;
       }
-      if (torn && file === chain.files.at(-1)) {
-        observer.note?.(`${path}:${line}: the last line is being written, or a crash tore it`);
-        continue;
-      }
-      const seal = unseal(bytes);
-      if (typeof seal === 'string' || seal.chain !== chain.name) {
-        const fault = typeof seal === 'string' ? seal : 'comes from another chain';
-        observer.damage(`${path}:${line}: the line${head ? ` of record ${head.seq + 1}` : ''} ${fault}`);
-        head = undefined;
-        continue;
-      }
-      if (head && seal.seq !== head.seq + 1) {
-        observer.damage(`${path}:${line}: ${misplaced(head.seq + 1, seal.seq)}: records were removed or reordered`);
-      } else if (head && seal.prev !== head.hash) {
-        const place = before ? `${before.path}:${before.line}` : `${path}:${line}`;
-        observer.damage(`${place}: record ${head.seq || 1} or the next was edited and given a new hash`);
-      }
-      if (seal.hash === awaited?.hash) awaited = undefined;
-      head = seal;
-      before = { seal, bytes, path, line };
-      yield before;
+      const records = lines.map((line) => check(line, path, ++number)).filter((record) => record !== undefined);
+      if (records.length > 0) yield records;
     }
   }
   if (awaited) observer.damage(`${chain.retired}:1: this is not a record of chain ${chain.name}`);
 }
 
-/** Merges chains by time, holding one record of each. */
-export async function* inOrder(chains: readonly AsyncGenerator<Sealed>[]): AsyncGenerator<Sealed> {
-  /** The next record of each chain, newest first. */
-  const fronts: { chain: AsyncGenerator<Sealed>; record: Sealed }[] = [];
-  const place = (chain: AsyncGenerator<Sealed>, next: IteratorResult<Sealed>): void => {
-    if (next.done) return;
-    const newer = fronts.findLastIndex(({ record }) => record.seal.time > next.value.seal.time);
-    fronts.splice(newer + 1, 0, { chain, record: next.value });
-  };
+/** Merges chains by time, holding one batch of each. */
+export async function* inOrder(chains: readonly AsyncGenerator<Sealed[]>[]): AsyncGenerator<Sealed[]> {
+  const waiting = new Map(chains.map((chain): [AsyncGenerator<Sealed[]>, Sealed[]] => [chain, []]));
   try {
-    for (const chain of chains) place(chain, await chain.next());
-    for (let oldest = fronts.pop(); oldest; oldest = fronts.pop()) {
-      yield oldest.record;
-      place(oldest.chain, await oldest.chain.next());
+    while (waiting.size > 0) {
+      for (const [chain, records] of waiting) {
+        if (records.length > 0) continue;
+        const next = await chain.next();
+        if (next.done) waiting.delete(chain);
+        else waiting.set(chain, next.value.reverse());
+      }
+      yield takeOldest([...waiting.values()]);
     }
   } finally {
     for (const chain of chains) await chain.return(undefined);
   }
+}
+
+/** Takes records from the ends of the stacks, until one is empty: its next batch may hold the next oldest. */
+function takeOldest(stacks: readonly Sealed[][]): Sealed[] {
+  const timeOf = (stack: Sealed[]): string => stack.at(-1)?.seal.time ?? '';
+  const taken: Sealed[] = [];
+  while (stacks.length > 0) {
+    const record = stacks.reduce((oldest, stack) => (timeOf(stack) < timeOf(oldest) ? stack : oldest)).pop();
+    if (!record) break;
+    taken.push(record);
+  }
+  return taken;
 }
 
 /** A chain may start later than its first record only where a record that is old enough ended the removed part. */

@@ -13,10 +13,11 @@ const UUID_LENGTH = 36;
 export async function* requestsIn(listing: Listing, period: Period, observer: Observer): AsyncGenerator<RequestRecord> {
   const { first, last } = boundsOf(period);
   for (const path of listing.strays) observer.damage(`${path}: this is not the name of a log file`);
-  for await (const sealed of inOrder(listing.chains.map((chain) => recordsOf(chain, observer)))) {
-    if (sealed.seal.time < first || sealed.seal.time > last) continue;
-    const record = eventOf(sealed);
-    if (record.event === 'request') yield record;
+  for await (const batch of inOrder(listing.chains.map((chain) => recordsOf(chain, observer)))) {
+    for (const sealed of batch.filter(({ seal }) => seal.time >= first && seal.time <= last)) {
+      const record = eventOf(sealed);
+      if (record.event === 'request') yield record;
+    }
   }
 }
 
@@ -47,11 +48,13 @@ async function* recordsStartingWith({ chains }: Listing, prefix: string): AsyncG
   const needle = Buffer.from(JSON.stringify(prefix).slice(1, -1));
   for (const file of chains.flatMap(({ files }) => files.toReversed())) {
     let line = 0;
-    for await (const { bytes } of linesOf(file)) {
-      line++;
-      const seal = bytes.includes(needle) && unseal(bytes);
-      const record = typeof seal === 'object' && eventOf({ seal, bytes, path: file.path, line });
-      if (record && isRequest(record) && record.request_id.startsWith(prefix)) yield record;
+    for await (const lines of linesOf(file)) {
+      for (const { bytes } of lines) {
+        line++;
+        const seal = bytes.includes(needle) && unseal(bytes);
+        const record = typeof seal === 'object' && eventOf({ seal, bytes, path: file.path, line });
+        if (record && isRequest(record) && record.request_id.startsWith(prefix)) yield record;
+      }
     }
   }
 }

@@ -37,10 +37,11 @@ export async function readTail(file: ListedFile): Promise<Tail> {
 /** A gzipped file can only be read from its start. */
 async function readThrough(file: ListedFile): Promise<Tail> {
   let line: Buffer | undefined;
-  for await (const { bytes, torn, unreadable } of linesOf(file)) {
-    if (unreadable) throw new Error(`${file.path}: ${unreadable}`);
-    if (torn) return { line, torn: bytes, unended: false };
-    line = bytes;
+  for await (const lines of linesOf(file)) {
+    const last = lines.at(-1);
+    if (last?.unreadable) throw new Error(`${file.path}: ${last.unreadable}`);
+    if (last?.torn) return { line, torn: last.bytes, unended: false };
+    line = last?.bytes ?? line;
   }
   return { line, torn: undefined, unended: false };
 }

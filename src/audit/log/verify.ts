@@ -23,10 +23,12 @@ export async function verifyLog(listing: Listing, { anchors = [], progress, visi
   const checks = new Map(listing.chains.map((chain) => [chain.name, new ChainCheck(chain, anchors, progress)]));
   const all = [...checks.values()];
   let records = 0;
-  for await (const record of inOrder(all.map((check) => recordsOf(check.chain, check)))) {
-    records++;
-    checks.get(record.seal.chain)?.see(record);
-    visit?.(record);
+  for await (const batch of inOrder(all.map((check) => recordsOf(check.chain, check)))) {
+    records += batch.length;
+    for (const record of batch) {
+      checks.get(record.seal.chain)?.see(record);
+      visit?.(record);
+    }
   }
   const lost = anchors.filter(({ chain, seq }) => checks.get(chain)?.unmet.has(seq) ?? true);
   return {

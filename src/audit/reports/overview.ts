@@ -57,6 +57,8 @@ class Finder {
   private readonly ids = new Set<string>();
   /** The request ids of `write` records without a `request` record. */
   private readonly unanswered = new Set<string>();
+  /** The request ids of `write` records whose `request` record is still to come. */
+  private readonly forwarded = new Set<string>();
   private readonly bounds: { first: string; last: string };
 
   constructor(private readonly selection: Selection) {
@@ -76,11 +78,15 @@ class Finder {
     }
   }
 
-  async *rowsOf(records: AsyncIterable<Sealed>): AsyncGenerator<Row> {
-    const forwarded = new Set<string>();
+  async *rowsOf(batches: AsyncIterable<Sealed[]>): AsyncGenerator<Row> {
+    for await (const batch of batches) yield* this.rowsIn(batch);
+  }
+
+  private *rowsIn(records: readonly Sealed[]): Generator<Row> {
+    const { forwarded } = this;
     const { bsn } = this.selection;
     const showsRestricted = isForPatient(this.selection);
-    for await (const sealed of records) {
+    for (const sealed of records) {
       const record = this.mayConcern(sealed) && eventOf(sealed);
       if (!record || !isRequest(record)) continue;
       if (record.event === 'write' && !this.unanswered.has(record.request_id)) {

@@ -23,7 +23,8 @@ export class Attempts {
   noteRefusal({ time, request_id }: RequestRecord, access: Access, patient: readonly string[]): boolean {
     const mitz_denied = access.mitz?.some(({ permit }) => !permit) ?? false;
     // Someone who has the record open, and asks for a part that no policy covers, has not been turned away.
-    const isOpen = this.opened?.patient.some((name) => patient.includes(name)) && isWithin(this.opened.time, time, HOUR);
+    const isOpen =
+      this.opened?.patient.some((name) => patient.includes(name)) && isWithin(this.opened.time, time, HOUR);
     if (access.status === 403 && (mitz_denied || !isOpen)) {
       for (const name of patient) this.refusals.set(name, { time, request_id, code: access.code, mitz_denied });
     }

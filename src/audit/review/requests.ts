@@ -27,7 +27,7 @@ export class RequestReview {
   /** From this time on, an organisation that was not seen before is new. */
   private settled: string | undefined;
   /** A refusal from this time on can be followed by an access in the period. */
-  private readonly runUp: string;
+  readonly runUp: string;
 
   /** `first` is the period's first time. The requests before it are history only. */
   constructor(
@@ -39,6 +39,10 @@ export class RequestReview {
 
   get users(): Tally[] {
     return [...this.callers.values()].flatMap(({ tally }) => tally ?? []);
+  }
+
+  knows(organization: string | undefined): boolean {
+    return organization !== undefined && this.known.has(organization);
   }
 
   add(record: RequestRecord): void {

@@ -46,6 +46,8 @@ interface Options {
   readonly progress?: Observer['progress'];
 }
 
+const REQUEST = /,"event":"request","request_id":"([^"]+)"/;
+const ORGANIZATION = /"subject_organization_id":"(\d+)"/;
 const BUSIEST = 10;
 const EARLIER_REVIEWS = 12;
 
@@ -109,6 +111,7 @@ class Reader {
   }
 
   read(sealed: Sealed): void {
+    if (this.changesNothing(sealed)) return;
     const record = eventOf(sealed);
     if (!isRequest(record)) {
       this.readSystemEvent(record);
@@ -118,6 +121,16 @@ class Reader {
     if (record.time > this.bounds.last) return;
     if (record.event === 'write') this.unanswered.set(record.request_id, record);
     else this.requests.add(record);
+  }
+
+  /** Most of a log of years lies outside the period, and parsing a record costs more than verifying it. */
+  private changesNothing({ seal: { time }, bytes }: Sealed): boolean {
+    const isAfter = time > this.bounds.last;
+    if (!isAfter && time >= this.requests.runUp) return false;
+    const text = bytes.toString('latin1');
+    const id = REQUEST.exec(text)?.[1];
+    if (!id || this.unanswered.has(id)) return false;
+    return isAfter || this.requests.knows(ORGANIZATION.exec(text)?.[1]);
   }
 
   private readSystemEvent(record: SystemEvent & Seal): void {
