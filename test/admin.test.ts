@@ -34,6 +34,15 @@ test('AuthZEN takes the context as given, and a deny is a 200', async () => {
   assert.deepEqual([pep.fhir.requests, pep.mitz.questions], [[], []]);
 });
 
+test('AuthZEN reads a purpose of use as a token does', async () => {
+  const ask = (purpose_of_use) => evaluate({ ...ASK, context: { ...context(true), purpose_of_use } });
+  for (const purpose of ['treatment', 'TREAT', 'http://terminology.hl7.org/CodeSystem/v3-ActReason|ETREAT', '']) {
+    assert.equal((await ask(purpose)).body.decision, true, purpose);
+  }
+  assert.equal((await ask('HRESCH')).body.decision, false);
+  assert.equal((await ask('TREAT HRESCH')).status, 400);
+});
+
 test("the guide's spelling of the holder decides as the bare URA does", async (t) => {
   const own = await startPep({ holder: { policies: [{ use: 'eoverdracht_receiver' }] } });
   t.after(own.stop);

@@ -43,7 +43,7 @@ const withCode = (code) => ({ action: { fhir_rest: { search_params: { code: [cod
 
 test('every shipped policy loads, and refuses an empty input', async () => {
   const [policies] = await loadPolicies([holder(shippedPolicies().map((use) => ({ use })))]);
-  assert.equal(policies.length, 13);
+  assert.equal(policies.length, 15);
   for (const policy of policies) assert.equal(policy.evaluate({}).allow, false, policy.name);
 });
 

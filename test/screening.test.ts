@@ -39,7 +39,7 @@ const REQUESTS = [
   { interaction: 'operation', id: '1', operation: 'document' },
   { interaction: 'operation', id: '1', operation: 'summary' },
 ].flatMap((form) =>
-  ['Patient', 'Condition', 'MedicationRequest', 'Composition', 'DocumentReference', 'Task', 'Organization'].map(
+  ['Patient', 'Condition', 'MedicationRequest', 'Composition', 'DocumentReference', 'Task', 'Device', 'Location'].map(
     (type) => ({ method: 'GET', path: '/', query: [], params: [], headers: {}, type, ...form }),
   ),
 );
@@ -50,19 +50,27 @@ const SUBJECTS = [
   {},
 ];
 const NOTIFICATION = {
-  'code.coding.code': ['pull-notification'],
-  'requester.identifier.value': ['00000020'],
-  'owner.identifier.value': [config.ura],
+  status: ['requested'],
+  'code.coding': ['|pull-notification'],
+  'requester.identifier': ['|00000020'],
+  'owner.identifier': [`|${config.ura}`],
 };
+/** A notification, its cancellation or a receiver's update, a letter or a product, and nothing. */
+const CONTENTS = [
+  { new_codes: NOTIFICATION, new_lengths: {}, changed: [] },
+  { stored_codes: NOTIFICATION, new_codes: { status: ['cancelled'] }, new_lengths: {}, changed: ['status'] },
+  { stored_codes: { status: ['current'] } },
+  {},
+];
 
 /** What may turn out to be true, of the parts that the policy reads. A deny on the record can take a grant away. */
 function outcomesFor({ needs, reads, consentScopes }, grants) {
   const answers = (answer) => Object.fromEntries(consentScopes.map((scope) => [scope, answer]));
   return combinations({
     patient: reads.patient ? [A, B, { id: A.id }, undefined] : [A],
-    grants: grants ? [grants, []] : [['eoverdracht', 'notified-pull'], []],
+    grants: grants ? [grants, []] : [['eoverdracht', 'notified-pull', 'referral'], []],
     localConsent: needs.includes('local_consent') ? [answers('permit'), answers('deny'), {}] : [undefined],
-    content: needs.includes('content') ? [{ new: NOTIFICATION }, {}] : [undefined],
+    content: needs.includes('content') ? CONTENTS : [undefined],
   });
 }
 
@@ -84,8 +92,11 @@ for (const policy of policies) {
   });
 }
 
-test('no shipped policy reads a large body, or every scope of local consent', () => {
-  const greedy = policies.filter(({ reads, consentScopes }) => reads.body || consentScopes === 'all');
+test('no shipped policy reads a large body, a whole resource, or every scope of local consent', () => {
+  const isWhole = (views) => views === 'all' || views.includes('stored') || views.includes('new');
+  const greedy = policies.filter(
+    ({ reads, consentScopes }) => reads.body || isWhole(reads.content) || consentScopes === 'all',
+  );
   assert.deepEqual(
     greedy.map(({ name }) => name),
     [],

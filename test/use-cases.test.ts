@@ -29,6 +29,8 @@ const grant = (id, code, ...data) => ({
     ...(data.length > 0 && { data: data.map((reference) => ({ meaning: 'instance', reference: { reference } })) }),
   },
 });
+const coded = (code, system = SCT) => ({ coding: [{ system, code }] });
+const stored = (resourceType, id, more = {}) => ({ resourceType, id, subject: ofA, ...more });
 const notification = (changes = {}) => ({
   resourceType: 'Task',
   status: 'requested',
@@ -48,6 +50,19 @@ const pep = await startPep({
     task('handover'),
     task('referral'),
     { resourceType: 'Organization', id: 'clinic' },
+    stored('Condition', 'problem'),
+    stored('Goal', 'goal', { category: [coded('713603004')] }),
+    stored('Observation', 'lab', { category: [coded('275711006')] }),
+    stored('Observation', 'other', { code: coded('29463-7'), method: coded('29463-7', 'http://loinc.org') }),
+    stored('Specimen', 'blood'),
+    stored('MedicationDispense', 'dispense', { category: coded('373784005') }),
+    stored('DocumentReference', 'letter', { status: 'current', content: [{ attachment: { url: 'Binary/pdf' } }] }),
+    stored('DocumentReference', 'misfiled', { status: 'entered-in-error' }),
+    { resourceType: 'Binary', id: 'pdf', contentType: 'application/pdf', securityContext: ofA, data: 'JVBERg==' },
+    { resourceType: 'RelatedPerson', id: 'son', patient: ofA },
+    { resourceType: 'Device', id: 'pump', patient: ofA },
+    { resourceType: 'Device', id: 'icd', patient: ofA, type: coded('72506001') },
+    { resourceType: 'Device', id: 'product' },
     grant('grant-1', 'eoverdracht', 'Task/handover', 'Observation/obs-a'),
     grant('grant-2', 'notified-pull', 'Task/referral'),
     grant('grant-3', 'notified-pull'),
@@ -72,6 +87,17 @@ async function assertForbidden(scope, line, options = {}) {
   assert.deepEqual(pep.fhir.forwarded(), [], line);
 }
 
+function respondToSummary({ path }) {
+  const summary = { resourceType: 'Bundle', type: 'document', entry: [{ resource: pep.fhir.current('Patient/A') }] };
+  return path.endsWith('$summary') ? { body: summary } : undefined;
+}
+
+/** For a refusal that rests on the stored resource, which the proxy must fetch. */
+async function assertDenied(scope, line, options = {}) {
+  assertRefused(await send(scope, line, options), 403, 'not_allowed');
+  assert.deepEqual(pep.fhir.writes(), [], line);
+}
+
 /** Per policy: its Mitz category, requests that no test script has, and near misses. */
 const WITH_CONSENT = {
   bgz: {
@@ -79,7 +105,8 @@ const WITH_CONSENT = {
     served: [
       'Condition?subject:Patient=A&clinical-status=active&_sort=-onset-date&_count=5',
       `Observation?code=${SCT}|365980008,${SCT}|228366006&patient.identifier=${BSN}|${A.bsn}&date=ge2020`,
-      `Observation/$lastn?patient=A&code=${WEIGHT}&max=2`,
+      `Observation/$lastn?patient=A&code=${WEIGHT}&max=1`,
+      `Observation/$lastn?patient=A&category=${SCT}|275711006&_include=Observation:related-target`,
       'Patient/A/Appointment?status=proposed,booked',
       'Coverage?beneficiary=Patient/A&_include=Coverage:payor:Organization',
       'Patient/A',
@@ -90,7 +117,11 @@ const WITH_CONSENT = {
       'Condition?patient=A&_include=Condition:evidence-detail',
       'Condition?patient=A&_revinclude=Provenance:target',
       'Condition?patient=A&encounter.class=IMP',
-      'Observation/obs-a',
+      `Observation/$lastn?patient=A&code=${WEIGHT}&max=999`,
+      `Observation/$lastn?patient=A&code=${WEIGHT}&date=lt2024`,
+      `Observation/$lastn?patient=A&code=${WEIGHT}&_include:iterate=Observation:related-target`,
+      'Specimen?patient=A',
+      'Goal/goal',
       'Patient/A/$everything',
       'DELETE Patient/A',
     ],
@@ -111,9 +142,12 @@ const WITH_CONSENT = {
       `MedicationAdministration?patient=A&category=${SCT}|18629005&medication.code=urn:a|1&status=completed`,
       `MedicationDispense?patient=A&category=${SCT}|373784005,${SCT}|422037009&_include=MedicationDispense:patient`,
       `Patient?identifier=${BSN}|${A.bsn}`,
+      'MedicationRequest?status=active&patient=Patient/A',
     ],
     refused: [
-      'MedicationRequest?patient=A',
+      'MedicationDispense?patient=A',
+      `MedicationRequest?patient=A&category:not=${SCT}|33633005`,
+      'Condition/problem',
       `MedicationRequest?patient=A&category=${SCT}|33633005&_include=MedicationRequest:encounter`,
       `MedicationRequest?patient=A&category=${SCT}|33633005&_include:iterate=Condition:evidence-detail`,
       `MedicationRequest?patient=A&category=${SCT}|33633005&reason.code=1`,
@@ -129,11 +163,30 @@ const WITH_CONSENT = {
       'Consent?patient=A&scope=http://terminology.hl7.org/CodeSystem/consentscope|adr&_include=Consent:actor' +
         '&category=http://terminology.hl7.org/CodeSystem/consentcategorycodes|acd',
       'QuestionnaireResponse?subject=Patient/A&questionnaire=https://api.iknl.nl/docs/pzp/r4/Questionnaire/ACP-zib2020',
+      `Encounter?patient=Patient/A&reason=${SCT}|713603004`,
+      `Consent?patient=Patient/A&category=${SCT}|11291000146105&_include=Consent:actor`,
+      `Observation?patient=Patient/A&code=${SCT}|153851000146100,395091006`,
+      'QuestionnaireResponse?subject=Patient/A&questionnaire=https://api.iknl.nl/docs/pzp/stu3/Questionnaire/ACP-zib2017',
     ],
     refused: [
       `Encounter?patient=A&reason-reference:Condition.code=${SCT}|713603004`,
       `Goal?patient=A&category=${SCT}|713603004&_include=Goal:subject`,
-      'Consent/consent-a',
+      `Procedure?patient=A&code=${SCT}|713603004&_include=Procedure:encounter&_include:iterate=Encounter:reason-reference`,
+      'Condition/problem',
+    ],
+  },
+  documents: {
+    category: 'GGC002',
+    served: [
+      'DocumentReference?patient=A&status=current&indexed=ge2020&indexed=le2030',
+      `DocumentReference?patient.identifier=${BSN}|${A.bsn}&status=current,superseded&author.family=a`,
+      'DocumentManifest?patient=A&status=current',
+    ],
+    refused: [
+      'DocumentReference?patient=A',
+      'DocumentReference?patient=A&status=entered-in-error',
+      'DocumentReference?patient=A&status=current&_include=DocumentReference:related',
+      'Condition/problem',
     ],
   },
   localization: { category: 'GGC002', served: ['HEAD Patient/A'], refused: ['Patient/A', 'HEAD Observation/obs-a'] },
@@ -146,8 +199,7 @@ const WITH_CONSENT = {
 
 for (const [scope, { category, served, refused }] of Object.entries(WITH_CONSENT)) {
   test(`${scope} serves its requests with consent for ${category}`, async () => {
-    const summary = { resourceType: 'Bundle', type: 'document', entry: [{ resource: pep.fhir.current('Patient/A') }] };
-    pep.fhir.respond = ({ path }) => (path.endsWith('$summary') ? { body: summary } : undefined);
+    pep.fhir.respond = respondToSummary;
     for (const line of served) await assertServed(scope, line);
     assert.deepEqual(
       pep.mitz.questions.map((question) => [question.bsn, question.category]),
@@ -159,6 +211,15 @@ for (const [scope, { category, served, refused }] of Object.entries(WITH_CONSENT
     for (const line of served) await assertForbidden(scope, line.replace(/\bA\b/, B.id).replace(A.bsn, B.bsn));
   });
 
+  test(`${scope} serves an emergency, and tells a researcher that the purpose is the cause`, async () => {
+    const research = await send(scope, served[0], { claims: { purpose_of_use: 'HRESCH' } });
+    assert.equal(research.status, 403);
+    if (scope !== 'localization') assert.match(research.text, /purpose of use/);
+    assert.deepEqual([pep.fhir.forwarded(), pep.mitz.questions], [[], []]);
+    pep.fhir.respond = respondToSummary;
+    await assertServed(scope, served[0], { claims: { purpose_of_use: 'ETREAT' } });
+  });
+
   test(`${scope} refuses near misses without asking anyone`, async () => {
     for (const line of refused) {
       await assertForbidden(scope, line);
@@ -166,6 +227,66 @@ for (const [scope, { category, served, refused }] of Object.entries(WITH_CONSENT
     }
   });
 }
+
+/** Per policy: stored resources that one of its searches could match or refer to, and ones that none could. */
+const READS = {
+  bgz: [
+    ['Condition/problem', 'Observation/obs-a', 'Observation/lab', 'RelatedPerson/son', 'Device/pump', 'Specimen/blood'],
+    ['Observation/other', 'Consent/grant-1', 'MedicationDispense/dispense', 'Condition/absent'],
+  ],
+  bgz_msz: [['Observation/obs-a', 'Specimen/blood'], ['Observation/lab']],
+  mp9: [['MedicationDispense/dispense', 'RelatedPerson/son'], ['Device/pump']],
+  pzp_acp: [
+    ['Consent/consent-a', 'Goal/goal', 'Device/icd'],
+    ['Consent/grant-1', 'Observation/obs-a', 'Device/pump'],
+  ],
+  documents: [['DocumentReference/letter', 'Binary/pdf'], ['DocumentReference/misfiled']],
+};
+
+for (const [scope, [served, refused]] of Object.entries(READS)) {
+  test(`${scope} reads by id what belongs to its use case, with consent`, async (t) => {
+    for (const line of refused) await assertDenied(scope, line);
+    assert.deepEqual(pep.mitz.questions, []);
+    for (const line of served) await assertServed(scope, line);
+    await assertServed(scope, `${served[0]}?_format=xml`);
+    t.mock.method(pep.mitz, 'decide', () => 'Deny');
+    for (const line of served) await assertDenied(scope, line);
+  });
+}
+
+test('a Device that names no patient is read like a Medication, also without a user', async () => {
+  const claims = { subject_id: undefined };
+  await assertServed('bgz', 'Device/product', { claims });
+  assertRefused(await send('bgz', 'Device/pump', { claims }), 403, 'claim_missing');
+  assert.deepEqual(pep.mitz.questions, []);
+});
+
+test("the guide's example is served, with its qualifications, its roles and no scope", async () => {
+  const client_qualifications = [
+    'http://nictiz.nl/fhir/CapabilityStatement/mp-MedicationData.RetrieveServe',
+    'http://nictiz.nl/fhir/CapabilityStatement/bgz2017-servercapabilities',
+    'Twiin-TA-notification',
+  ];
+  const claims = { client_qualifications, subject_role: ['01.041', '30.000', '01.010', '01.011'] };
+  await assertServed(undefined, 'MedicationRequest?status=active&patient=Patient/A', { claims });
+  await assertForbidden(undefined, 'MedicationRequest?status=active&patient=Patient/B', { claims });
+});
+
+test('a research token gets no patient data by any other policy, and may use the directory', async () => {
+  const claims = { purpose_of_use: 'HRESCH', patient_enrollment_identifier: `${BSN}|${A.bsn}` };
+  for (const [scope, line] of [
+    ['pzp_gf', `Patient?identifier=${BSN}|${A.bsn}`],
+    ['medicatieoverdracht_gf', 'MedicationRequest?patient=A'],
+    ['eoverdracht_sender', 'Observation/obs-a'],
+    ['eoverdracht_receiver', 'POST Task/1'],
+    ['notified_pull', 'Condition?patient=A'],
+    ['referral', 'Task/referral'],
+  ]) {
+    assert.match((await send(scope, line, { claims })).text, /purpose of use/, scope);
+    assert.deepEqual(pep.fhir.requests, [], scope);
+  }
+  await assertServed('mcsd_query', 'Organization/clinic', { claims });
+});
 
 test('a referenced Practitioner is read without a question to Mitz, but cannot be searched', async () => {
   for (const scope of ['bgz', 'bgz_msz', 'mp9', 'pzp_acp']) {
@@ -206,6 +327,38 @@ test('eoverdracht_sender serves what was granted, to the organisation that it wa
   assert.deepEqual(pep.mitz.questions, []);
 });
 
+for (const [scope, id] of [
+  ['eoverdracht_sender', 'handover'],
+  ['notified_pull', 'referral'],
+]) {
+  test(`${scope} lets the receiver move the Task forward, and change nothing else`, async () => {
+    const extension = [{ url: 'urn:a', valueString: 'a' }];
+    const text = { status: 'generated', div: '<div xmlns="http://www.w3.org/1999/xhtml">Handover</div>' };
+    pep.fhir.put({ ...task(id), text, extension, focus: { reference: `${pep.fhir.url}/Observation/obs-a` } });
+    const { body: fetched } = await send(scope, `Task/${id}`);
+    const put = (changes) => ({ body: { ...fetched, status: 'accepted', ...changes } });
+    for (const changes of [
+      { focus: { reference: 'Condition/problem' } },
+      { extension: undefined },
+      { text: { ...text, div: text.div.replace('Handover', 'Other') } },
+      { contained: [{ resourceType: 'Medication', id: 'a' }] },
+      { status: 'draft' },
+    ]) {
+      await assertDenied(scope, `PUT Task/${id}`, put(changes));
+    }
+    await assertServed(scope, `PUT Task/${id}`, put({}));
+    const closing = {
+      status: 'cancelled',
+      statusReason: { text: 'No bed' },
+      lastModified: '2026-01-01',
+      text: undefined,
+    };
+    await assertServed(scope, `PUT Task/${id}`, put(closing));
+    await assertDenied(scope, `PUT Task/${id}`, put({ ...closing, status: 'in-progress' }));
+    pep.fhir.put(task(id));
+  });
+}
+
 test('notified_pull serves the granted resources, and the summary of the granted patient', async () => {
   const scope = 'notified_pull';
   for (const line of [
@@ -242,6 +395,52 @@ for (const scope of ['eoverdracht_receiver', 'notified_pull']) {
     ]) {
       await assertForbidden(scope, 'POST Task', { body: notification(changes) });
     }
+  });
+
+  test(`${scope} accepts a notification that says what to pull, and none that holds it`, async () => {
+    const identifier = { system: 'urn:ietf:rfc:3986', value: 'urn:uuid:6c1f0f0e-52b5-4d0e-9d53-0e0a4a2f3b11' };
+    const input = (code, value) => ({ type: coded(code, 'http://fhir.nl/fhir/NamingSystem/TaskParameter'), ...value });
+    const twiin = {
+      meta: { profile: ['urn:profile'] },
+      identifier: [identifier],
+      groupIdentifier: identifier,
+      basedOn: [{ identifier }],
+      description: 'BgZ beschikbaar',
+      requester: { agent: { identifier }, onBehalfOf: organization(DOCTOR.subject_organization_id) },
+      restriction: { period: { end: '2030-01-01' } },
+      input: [
+        input('authorization-base', { valueString: 'a'.repeat(1000) }),
+        input('get-workflow-task', { valueBoolean: true }),
+        input('read-available-resource', { valueReference: { reference: 'https://sender.example/fhir/Flag/1' } }),
+        { type: coded('11450-4', 'http://loinc.org'), valueString: 'Condition' },
+      ],
+    };
+    await assertServed(scope, 'POST Task', { body: notification(twiin) });
+    for (const changes of [
+      { contained: [{ resourceType: 'Medication', id: 'a' }] },
+      { text: { status: 'generated', div: '<div xmlns="http://www.w3.org/1999/xhtml">Diabetes</div>' } },
+      { note: [{ text: 'Diabetes' }] },
+      { reasonCode: coded('73211009') },
+      { description: 'a'.repeat(300) },
+      { input: [input('letter', { valueAttachment: { data: 'JVBERg==' } })] },
+      { _status: { extension: [{ url: 'urn:a', valueString: 'Diabetes' }] } },
+    ]) {
+      await assertForbidden(scope, 'POST Task', { body: notification({ ...twiin, ...changes }) });
+    }
+  });
+
+  test(`${scope} lets only its sender cancel a notification`, async () => {
+    const put = (changes) => ({ body: notification({ id: 'note', status: 'cancelled', ...changes }) });
+    pep.fhir.put(notification({ id: 'note' }));
+    const stranger = { subject_organization_id: '00000099' };
+    await assertDenied(scope, 'PUT Task/note', { ...put({}), claims: stranger });
+    const taken = put({ requester: { onBehalfOf: organization('00000099') } });
+    await assertDenied(scope, 'PUT Task/note', { ...taken, claims: stranger });
+    await assertDenied(scope, 'PUT Task/note', put({ status: 'completed' }));
+    await assertDenied(scope, 'PUT Task/note', put({ note: [{ text: 'a' }] }));
+    await assertDenied(scope, 'PUT Task/absent', put({ id: 'absent' }));
+    await assertServed(scope, 'PUT Task/note', put({}));
+    await assertDenied(scope, 'PUT Task/note', put({ status: 'requested' }));
   });
 }
 

@@ -5,6 +5,8 @@ package bgz_msz
 import data.lib.bgz as summary
 import data.lib.fhir
 import data.lib.mitz
+import data.lib.purpose
+import data.lib.sections
 
 default allow := false
 
@@ -12,19 +14,30 @@ default allow := false
 # entrypoint: true
 allow if {
 	in_scope
+	resource_in_scope
+	purpose.treatment_or_emergency
 	mitz.consented_or_no_patient_data
 }
 
 reasons contains "out_of_scope" if not in_scope
 
+reasons contains "resource_out_of_scope" if {
+	in_scope
+	not resource_in_scope
+}
+
+reasons contains "purpose_not_accepted" if not purpose.treatment_or_emergency
+
 reasons contains "consent_missing" if not mitz.consented_or_no_patient_data
+
+resource_in_scope if sections.holds_resource(summary.readable_msz)
 
 in_scope if {
 	fhir.fits_statement
-	summary.request_msz
+	summary.query_msz
 }
 
 in_scope if {
 	fhir.fits_statement
-	fhir.reads_shared_resource
+	sections.read(summary.readable_msz)
 }

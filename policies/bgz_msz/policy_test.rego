@@ -17,7 +17,7 @@ near_misses := [
 	["search-type", "Appointment?status=booked"],
 	["search-type", "ImmunizationRecommendation"],
 	["Observation-lastn", "Observation?category=sct|275711006"],
-	["read", "Procedure"],
+	["read", "Appointment"],
 	["update", "Patient"],
 ]
 
@@ -43,4 +43,21 @@ test_practitioner_needs_no_consent if bgz_msz.allow with input as example.reques
 test_needs_statement if {
 	not bgz_msz.allow with input as example.consented("search-type", "Patient")
 		with input.action.fhir_rest.capability_checked as false
+}
+
+test_reads_what_a_search_could_match[type][code] if {
+	some [type, path, code] in [
+		["Procedure", "category.coding", "sct|258174001"],
+		["Encounter", "status", "finished"],
+	]
+	bgz_msz.allow with input as example.read_of(type, path, code)
+}
+
+test_reads_nothing_else[type][code] if {
+	some [type, path, code] in [
+		["CareTeam", "status", "inactive"],
+		["Procedure", "category.coding", "sct|1"],
+	]
+	not bgz_msz.allow with input as example.read_of(type, path, code)
+	bgz_msz.reasons == {"resource_out_of_scope"} with input as example.read_of(type, path, code)
 }

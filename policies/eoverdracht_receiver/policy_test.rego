@@ -14,20 +14,22 @@ test_needs_an_organisation if {
 }
 
 test_allows_the_task_as_r4_writes_it if {
-	request := example.notification({"requester.identifier.value": ["00000123"]})
-	stu3_sender := ["resource", "properties", "new", "requester.onBehalfOf.identifier.value"]
+	request := example.notification({"requester.identifier": ["urn:ura|00000123"]})
+	stu3_sender := ["resource", "properties", "new_codes", "requester.onBehalfOf.identifier"]
 	eoverdracht_receiver.allow with input as json.remove(request, [stu3_sender])
 }
 
 test_refuses_another_task[path] if {
 	some path, values in {
-		"code.coding.code": ["pull-notification", "308292007"],
-		"requester.onBehalfOf.identifier.value": ["00000999"],
-		"requester.identifier.value": ["00000999"],
-		"owner.identifier.value": [],
+		"code.coding": ["urn:codes|pull-notification", "urn:codes|308292007"],
+		"requester.onBehalfOf.identifier": ["urn:ura|00000999"],
+		"requester.identifier": ["urn:ura|00000999"],
+		"owner.identifier": [],
 	}
 	not eoverdracht_receiver.allow with input as example.notification({path: values})
 	eoverdracht_receiver.reasons == {"notification_invalid"} with input as example.notification({path: values})
 }
 
 test_refuses_a_read if eoverdracht_receiver.reasons == {"out_of_scope"} with input as example.request("read", "Task")
+
+test_allows_a_cancellation if eoverdracht_receiver.allow with input as example.cancellation

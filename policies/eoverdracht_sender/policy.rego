@@ -2,6 +2,7 @@
 # description: The sender of a nursing handover serves each resource that it granted to the receiver.
 package eoverdracht_sender
 
+import data.lib.purpose
 import data.lib.transfer
 
 default allow := false
@@ -12,7 +13,9 @@ allow if {
 	transfer.asks_one_resource
 	transfer.organization_known
 	transfer.user_known_or_not_needed
+	purpose.treatment_or_emergency
 	transfer.granted("eoverdracht")
+	transfer.changes_status_at_most
 }
 
 reasons contains "out_of_scope" if not transfer.asks_one_resource
@@ -23,5 +26,9 @@ reasons contains "claim_missing:subject_id" if {
 	transfer.asks_one_resource
 	not transfer.user_known_or_not_needed
 }
+
+reasons contains "purpose_not_accepted" if not purpose.treatment_or_emergency
+
+reasons contains "task_change_invalid" if not transfer.changes_status_at_most
 
 reasons contains "grant_missing" if not transfer.granted("eoverdracht")

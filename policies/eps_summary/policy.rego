@@ -4,6 +4,7 @@ package eps_summary
 
 import data.lib.fhir
 import data.lib.mitz
+import data.lib.purpose
 
 default allow := false
 
@@ -11,10 +12,13 @@ default allow := false
 # entrypoint: true
 allow if {
 	in_scope
+	purpose.treatment_or_emergency
 	mitz.consented
 }
 
 reasons contains "out_of_scope" if not in_scope
+
+reasons contains "purpose_not_accepted" if not purpose.treatment_or_emergency
 
 reasons contains "consent_missing" if not mitz.consented
 

@@ -16,3 +16,9 @@ test_a_wider_statement_opens_no_patient_data_and_no_write if {
 	not mcsd_query.allow with input as example.request("search-type", "Patient")
 	not mcsd_query.allow with input as example.request("create", "Organization")
 }
+
+test_gives_no_home if {
+	mcsd_query.allow with input as example.read_of("Location", "type.coding", "urn:roles|HOSP")
+	not mcsd_query.allow with input as example.read_of("Location", "type.coding", "urn:roles|PTRES")
+	not mcsd_query.allow with input as example.request("search-type", "Location") with input.context.patient_id as "1"
+}

@@ -8,15 +8,16 @@ requests := [
 	["search-type", "MedicationDispense?category=sct|373784005&whenhandedover=ge2024"],
 	["search-type", "MedicationStatement?category=sct|422979000"],
 	["search-type", "MedicationAdministration?category=sct|18629005"],
+	["search-type", "MedicationRequest?status=active"],
+	["read", "MedicationRequest"],
 	["read", "RelatedPerson"],
 ]
 
 near_misses := [
-	["search-type", "MedicationRequest?status=active"],
+	["search-type", "MedicationDispense?status=completed"],
 	["search-type", "MedicationRequest?category=sct|"],
 	["search-type", "MedicationRequest?category=sct|422979000"],
 	["search-type", "Condition?category=sct|33633005"],
-	["read", "MedicationRequest"],
 	["read", "Condition"],
 	["create", "MedicationRequest"],
 ]
@@ -43,4 +44,21 @@ test_practitioner_needs_no_consent if mp9.allow with input as example.request("r
 test_needs_statement if {
 	not mp9.allow with input as example.consented("search-type", "Patient")
 		with input.action.fhir_rest.capability_checked as false
+}
+
+test_reads_what_a_search_could_match[type][code] if {
+	some [type, path, code] in [
+		["MedicationDispense", "category.coding", "sct|373784005"],
+		["MedicationAdministration", "category.coding", "sct|18629005"],
+	]
+	mp9.allow with input as example.read_of(type, path, code)
+}
+
+test_reads_nothing_else[type][code] if {
+	some [type, path, code] in [
+		["MedicationStatement", "category.coding", "sct|373784005"],
+		["MedicationDispense", "status", "completed"],
+	]
+	not mp9.allow with input as example.read_of(type, path, code)
+	mp9.reasons == {"resource_out_of_scope"} with input as example.read_of(type, path, code)
 }

@@ -4,6 +4,8 @@ package notified_pull
 
 import data.lib.bgz
 import data.lib.fhir
+import data.lib.purpose
+import data.lib.task
 import data.lib.transfer
 
 default allow := false
@@ -11,20 +13,22 @@ default allow := false
 # METADATA
 # entrypoint: true
 allow if {
-	transfer.creates_task
+	only_notifies
 	transfer.organization_known
-	transfer.task_is_own_notification
+	purpose.treatment_or_emergency
 }
 
 allow if {
 	granted
 	transfer.organization_known
 	transfer.user_known_or_not_needed
+	purpose.treatment_or_emergency
+	transfer.changes_status_at_most
 	not patient_objects
 }
 
 reasons contains "out_of_scope" if {
-	not transfer.creates_task
+	not task.created
 	not pulls
 }
 
@@ -35,19 +39,44 @@ reasons contains "claim_missing:subject_id" if {
 	not transfer.user_known_or_not_needed
 }
 
+reasons contains "purpose_not_accepted" if not purpose.treatment_or_emergency
+
 reasons contains "notification_invalid" if {
-	transfer.creates_task
-	not transfer.task_is_own_notification
+	may_be_notification
+	not only_notifies
+}
+
+reasons contains "task_change_invalid" if {
+	not may_be_notification
+	not transfer.changes_status_at_most
 }
 
 reasons contains "grant_missing" if {
 	pulls
+	not may_be_notification
 	not granted
 }
 
 reasons contains "patient_objects" if {
 	pulls
 	patient_objects
+}
+
+only_notifies if task.notifies
+
+only_notifies if task.cancels_notification
+
+may_be_notification if task.created
+
+may_be_notification if {
+	task.updated
+	task.stored_is_notification
+}
+
+# A cancellation needs no grant, and only the stored Task tells it from a receiver's update.
+may_be_notification if {
+	task.updated
+	not fhir.stored
 }
 
 pulls if transfer.asks_one_resource
@@ -69,10 +98,15 @@ patient_objects if input.context.local_consent["notified-pull"] == "deny"
 
 asks_summary if {
 	fhir.fits_statement
-	bgz.request_2017
+	bgz.query_2017
 }
 
 asks_summary if {
 	fhir.fits_statement
-	bgz.request_msz
+	bgz.query_msz
+}
+
+asks_summary if {
+	fhir.fits_statement
+	fhir.read_type == "Patient"
 }

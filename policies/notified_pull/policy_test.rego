@@ -9,7 +9,7 @@ problems := example.request("search-type", "Condition")
 
 test_allows_a_notification_task if notified_pull.allow with input as example.notification({})
 
-test_refuses_another_task if not notified_pull.allow with input as example.notification({"code.coding.code": ["order"]})
+test_refuses_another_task if not notified_pull.allow with input as example.notification({"code.coding": ["|order"]})
 
 test_read_needs_a_grant_on_the_resource if {
 	notified_pull.allow with input as example.granted("read", "Flag", "notified-pull")
@@ -39,3 +39,5 @@ test_needs_a_user if {
 	not notified_pull.allow with input as request
 	notified_pull.reasons == {"claim_missing:subject_id"} with input as request
 }
+
+test_a_cancellation_needs_no_grant if notified_pull.allow with input as example.cancellation

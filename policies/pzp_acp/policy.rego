@@ -1,9 +1,11 @@
 # METADATA
-# description: Advance care planning, the requests of IKNL's implementation guide, with the patient's consent in Mitz.
+# description: Advance care planning, as in IKNL's guides for R4 and STU3, with the patient's consent in Mitz.
 package pzp_acp
 
 import data.lib.fhir
 import data.lib.mitz
+import data.lib.purpose
+import data.lib.sections
 
 default allow := false
 
@@ -11,95 +13,106 @@ default allow := false
 # entrypoint: true
 allow if {
 	in_scope
+	resource_in_scope
+	purpose.treatment_or_emergency
 	mitz.consented_or_no_patient_data
 }
 
 reasons contains "out_of_scope" if not in_scope
 
+reasons contains "resource_out_of_scope" if {
+	in_scope
+	not resource_in_scope
+}
+
+reasons contains "purpose_not_accepted" if not purpose.treatment_or_emergency
+
 reasons contains "consent_missing" if not mitz.consented_or_no_patient_data
+
+resource_in_scope if sections.holds_resource(readable)
 
 in_scope if {
 	fhir.fits_statement
-	listed_request
+	sections.searched(searched)
 }
 
-listed_request if fhir.searched_type == "Patient"
-
-listed_request if fhir.read_type in {"Patient", "Practitioner", "PractitionerRole", "RelatedPerson"}
-
-# GET Procedure?code={advance care planning}
-listed_request if {
-	fhir.searched_type == "Procedure"
-	fhir.limited_to("code", planning_procedures)
+in_scope if {
+	fhir.fits_statement
+	sections.read(readable)
 }
 
-# GET Encounter?reason-reference:Procedure.code={advance care planning}
-listed_request if {
-	fhir.searched_type == "Encounter"
-	fhir.limited_to("reason-reference:Procedure.code", planning_procedures)
+type := input.resource.type
+
+readable contains section if some section in searched
+
+readable contains {} if type == "RelatedPerson"
+
+readable contains {} if type in fhir.shared_types
+
+readable contains {"type": defibrillators} if type == "Device"
+
+searched contains {} if type == "Patient"
+
+searched contains {"code": planning} if type == "Procedure"
+
+# R4
+searched contains {"reason-reference:Procedure.code": planning} if type == "Encounter"
+
+# STU3
+searched contains {"reason": planning} if type == "Encounter"
+
+# A treatment directive in R4
+searched contains {
+	"scope": {"http://terminology.hl7.org/CodeSystem/consentscope|treatment"},
+	"category": {"http://snomed.info/sct|129125009"},
+} if {
+	type == "Consent"
 }
 
-# GET Consent?scope={treatment}&category={treatment directive}
-listed_request if {
-	fhir.searched_type == "Consent"
-	fhir.limited_to("scope", {"http://terminology.hl7.org/CodeSystem/consentscope|treatment"})
-	fhir.limited_to("category", {"http://snomed.info/sct|129125009"})
+# An advance directive in R4
+searched contains {
+	"scope": {"http://terminology.hl7.org/CodeSystem/consentscope|adr"},
+	"category": {"http://terminology.hl7.org/CodeSystem/consentcategorycodes|acd"},
+} if {
+	type == "Consent"
 }
 
-# GET Consent?scope={advance directive}&category={advance directive}
-listed_request if {
-	fhir.searched_type == "Consent"
-	fhir.limited_to("scope", {"http://terminology.hl7.org/CodeSystem/consentscope|adr"})
-	fhir.limited_to("category", {"http://terminology.hl7.org/CodeSystem/consentcategorycodes|acd"})
+# Both directives in STU3, where a Consent has no scope
+searched contains {"category": {"http://snomed.info/sct|11291000146105", "http://snomed.info/sct|11341000146107"}} if {
+	type == "Consent"
 }
 
-# GET Goal?category={advance care planning}
-listed_request if {
-	fhir.searched_type == "Goal"
-	fhir.limited_to("category", {"http://snomed.info/sct|713603004"})
-}
+searched contains {"category": {"http://snomed.info/sct|713603004"}} if type == "Goal"
 
-# GET Observation?code={the patient's wishes and plans}
-listed_request if {
-	fhir.searched_type == "Observation"
-	fhir.limited_to("code", {
-		"http://snomed.info/sct|153851000146100",
-		"http://snomed.info/sct|247751003",
-		"http://snomed.info/sct|340171000146104",
-		"http://snomed.info/sct|395091006",
-		"http://snomed.info/sct|570801000146104",
-		"http://snomed.info/sct|665671000146101",
-	})
-}
+searched contains {"code": wishes_and_plans} if type == "Observation"
 
-# GET DeviceUseStatement?device.type={implantable defibrillators}
-listed_request if {
-	fhir.searched_type == "DeviceUseStatement"
+searched contains {chain: defibrillators} if {
+	type == "DeviceUseStatement"
 	some chain in ["device.type", "device:Device.type"]
-	fhir.limited_to(chain, {
-		"http://snomed.info/sct|1236894001",
-		"http://snomed.info/sct|1263462004",
-		"http://snomed.info/sct|465460004",
-		"http://snomed.info/sct|468542000",
-		"http://snomed.info/sct|704707009",
-		"http://snomed.info/sct|72506001",
-	})
 }
 
-# GET CommunicationRequest?category={advice to inform others}
-listed_request if {
-	fhir.searched_type == "CommunicationRequest"
-	fhir.limited_to("category", {"http://snomed.info/sct|223449006"})
-}
+# The advice to inform others
+searched contains {"category": {"http://snomed.info/sct|223449006"}} if type == "CommunicationRequest"
 
-# GET QuestionnaireResponse?questionnaire={IKNL's form}
-listed_request if {
-	fhir.searched_type == "QuestionnaireResponse"
-	fhir.limited_to("questionnaire", {"https://api.iknl.nl/docs/pzp/r4/Questionnaire/ACP-zib2020"})
-}
+searched contains {"questionnaire": forms} if type == "QuestionnaireResponse"
 
-planning_procedures := {
+planning := {
 	"http://snomed.info/sct|713603004",
 	"urn:oid:2.16.840.1.113883.2.4.3.120.5.3|411600B",
 	"urn:oid:2.16.840.1.113883.2.4.3.27.15.5|190099",
 }
+
+wishes_and_plans := snomed({
+	"153851000146100", "247751003", "340171000146104",
+	"395091006", "570801000146104", "665671000146101",
+})
+
+defibrillators := snomed({"1236894001", "1263462004", "465460004", "468542000", "704707009", "72506001"})
+
+forms := {
+	"https://api.iknl.nl/docs/pzp/r4/Questionnaire/ACP-zib2020",
+	"https://api.iknl.nl/docs/pzp/stu3/Questionnaire/ACP-zib2017",
+}
+
+# In the lists of the STU3 guide only the first code has its system, so these count without it too.
+snomed(codes) := codes | {concat("|", ["http://snomed.info/sct", code]) | some code in codes}

@@ -11,6 +11,9 @@ requests := [
 	["search-type", "Observation?code=sct|395091006,sct|247751003"],
 	["search-type", "DeviceUseStatement?device.type=sct|72506001"],
 	["search-type", "CommunicationRequest?category=sct|223449006"],
+	["search-type", "Encounter?reason=sct|713603004"],
+	["search-type", "Consent?category=sct|11341000146107"],
+	["search-type", "Observation?code=sct|153851000146100,395091006"],
 	["read", "RelatedPerson"],
 ]
 
@@ -20,7 +23,7 @@ near_misses := [
 	["search-type", "Consent?category=sct|129125009"],
 	["search-type", "DeviceUseStatement?device.type=sct|72506001,sct|1"],
 	["search-type", "QuestionnaireResponse?questionnaire=urn:other"],
-	["read", "Consent"],
+	["read", "Condition"],
 ]
 
 test_allows_with_consent[action][url] if {
@@ -45,4 +48,22 @@ test_practitioner_needs_no_consent if pzp_acp.allow with input as example.reques
 test_needs_statement if {
 	not pzp_acp.allow with input as example.consented("search-type", "Patient")
 		with input.action.fhir_rest.capability_checked as false
+}
+
+test_reads_what_a_search_could_match[type][code] if {
+	some [type, path, code] in [
+		["Goal", "category.coding", "sct|713603004"],
+		["Device", "type.coding", "sct|72506001"],
+	]
+	pzp_acp.allow with input as example.read_of(type, path, code)
+}
+
+test_reads_nothing_else[type][code] if {
+	some [type, path, code] in [
+		["Consent", "category.coding", "sct|129125009"],
+		["Device", "type.coding", "sct|1"],
+		["Encounter", "status", "finished"],
+	]
+	not pzp_acp.allow with input as example.read_of(type, path, code)
+	pzp_acp.reasons == {"resource_out_of_scope"} with input as example.read_of(type, path, code)
 }

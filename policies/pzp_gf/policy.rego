@@ -2,7 +2,10 @@
 # description: |
 #   Advance care planning (PZP) as the GF Authorization guide 0.3.0 prints it. The guide's Rego reads a search
 #   parameter as a string, where its data model gives a list. Here a list of one value counts as that string.
+#   It also refuses any purpose but treatment, which the printed policy does not look at.
 package pzp_gf
+
+import data.lib.purpose
 
 default allow := false
 
@@ -11,11 +14,14 @@ default allow := false
 allow if {
 	patient_consented
 	in_scope
+	purpose.treatment_or_emergency
 }
 
 reasons contains "consent_missing" if not patient_consented
 
 reasons contains "out_of_scope" if not in_scope
+
+reasons contains "purpose_not_accepted" if not purpose.treatment_or_emergency
 
 patient_consented if input.context.mitz_consent == true
 

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { toRefusal } from '../failure.js';
+import { contentFromPaths } from '../fhir/content.js';
 import type { Holder } from '../holder/holder.js';
 import { purposeCode } from '../policy/caller.js';
 import { decide, policiesFor } from '../policy/decide.js';
@@ -10,6 +11,8 @@ import { shapeInput } from '../policy/shapes.js';
 const MAX_EVALUATIONS = 1000;
 
 const properties = z.looseObject({}).optional();
+const paths = z.record(z.string(), z.array(z.string())).optional();
+const contentSchema = z.object({ stored: paths, new: paths });
 const evaluationSchema = z.object({
   subject: z.looseObject({
     type: z.string(),
@@ -48,7 +51,7 @@ export async function evaluateOne(holders: readonly Holder[], body: unknown): Pr
   const purpose = purposeCode(given.context?.purpose_of_use ?? undefined);
   if (!purpose) throw new BadEvaluation('context.purpose_of_use: give one code, bare or as system|code.');
   const context = { ...given.context, data_holder_organization_id: ura, purpose_of_use: purposeOfUse(purpose) };
-  const input = { ...given, context };
+  const input = { ...given, resource: withViews(given.resource), context };
   const own = holders.filter(({ config }) => config.ura === ura);
   if (own.length === 0)
     return {
@@ -76,6 +79,13 @@ export async function evaluateOne(holders: readonly Holder[], body: unknown): Pr
     verdicts.map(([{ name }, { allow, reasons }]) => ({ name, allow, reasons })),
   );
   return { decision: decisions.some(({ allow }) => allow), context: { policies } };
+}
+
+/** Shipped policies read the small views of a resource. A caller may give those itself, or `stored` and `new`. */
+function withViews(resource: { readonly properties?: object | undefined }): object {
+  const { data } = contentSchema.safeParse(resource.properties);
+  if (!data?.stored && !data?.new) return resource;
+  return { ...resource, properties: { ...contentFromPaths(data.stored, data.new), ...resource.properties } };
 }
 
 export async function evaluateMany(

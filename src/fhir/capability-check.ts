@@ -1,4 +1,5 @@
 import { type Offer, readStatement } from './capability-statement.js';
+import { TYPES } from './ownership/rules.js';
 import { isInclude, isPatientParam, isSearchParam, wideningParams } from './request/params.js';
 import type { FhirRequest, Param } from './request/request.js';
 
@@ -79,7 +80,12 @@ function listsInclude(offered: Offered, type: string, { name, value }: Param): b
   if (!source) return offered(type, kind, value);
   // A target type narrows a listed include. MP9 lists `:patient`, where its own test scripts ask for `:subject`.
   const spellings = [value, `${source}:${link}`, ...(link === 'subject' ? [`${source}:patient`] : [])];
-  // An iterated include starts at a resource that was included, and is listed under that type.
-  const types = iterates && kind === '_include' ? [type, source] : [type];
+  // An iterated include may also be listed under the type that it starts at, if that type holds no patient data. Else
+  // the includes of two searches would join into a path that neither lists: Procedure, Encounter, any Condition.
+  const types = iterates && kind === '_include' && isShared(source) ? [type, source] : [type];
   return types.some((each) => spellings.some((spelling) => offered(each, kind, spelling)));
+}
+
+function isShared(type: string): boolean {
+  return Object.values(TYPES).some((types) => types.get(type)?.kind === 'shared');
 }

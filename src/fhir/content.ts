@@ -47,6 +47,31 @@ export function contentOf(stored: Element | undefined, written: Element | undefi
   };
 }
 
+/**
+ * The small views, for an AuthZEN caller that gives `stored` and `new` only. Those do not say which system goes with
+ * which code, so the tokens have none. That is enough to judge a Task.
+ */
+export function contentFromPaths(stored: Lists | undefined, written: Lists | undefined): Content {
+  const codes = (paths: Lists): Lists =>
+    Object.fromEntries(
+      Object.entries(paths).map(([path, values]) => {
+        const [, parent] = /^(.+\.coding(?=\.code$)|.+\.identifier(?=\.value$))/.exec(path) ?? [];
+        return parent ? [parent, values.map((value) => `|${value}`)] : [path, values];
+      }),
+    );
+  const longest = (values: readonly string[]): number => values.reduce((most, { length }) => Math.max(most, length), 0);
+  const changed = Object.keys({ ...stored, ...written })
+    .filter((path) => path !== 'id' && !UNCOMPARED_META.some((name) => path === `meta.${name}`))
+    .filter((path) => JSON.stringify(stored?.[path]) !== JSON.stringify(written?.[path]))
+    .map((path) => path.replace(/\..*/, ''));
+  return {
+    stored_codes: stored && codes(stored),
+    new_codes: written && codes(written),
+    new_lengths: written && Object.fromEntries(Object.entries(written).map(([path, all]) => [path, longest(all)])),
+    changed: written && [...new Set(changed)].sort(),
+  };
+}
+
 /** Each dotted path with its values. Narrative and extensions are left out. */
 export function flatten(resource: Element): Record<string, string[]> {
   const values = new Map<string, string[]>();

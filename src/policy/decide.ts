@@ -1,6 +1,6 @@
 import type { FhirRequest } from '../fhir/request/request.js';
 import { Refusal } from '../refusal.js';
-import { type Facts, guideInput } from './input.js';
+import { type Facts, guideInput, withContent } from './input.js';
 import type { Policy, Verdict } from './policy.js';
 import { shapeInput } from './shapes.js';
 
@@ -35,7 +35,8 @@ export function judgeOf(request: FhirRequest, facts: Facts): Judge {
     const verdicts = known[consent ? 1 : 0];
     const evaluate = (): Verdict => {
       const inputFor = isLarge && policy.reads.body ? guideInput(request, facts) : usual;
-      return policy.evaluate(shapeInput(inputFor(policy.capabilityChecked(request), consent), policy.input));
+      const input = withContent(inputFor(policy.capabilityChecked(request), consent), policy.reads.content);
+      return policy.evaluate(shapeInput(input, policy.input));
     };
     const verdict = verdicts.get(policy) ?? remembered(evaluate);
     verdicts.set(policy, verdict);

@@ -23,7 +23,13 @@ export interface Policy {
   /** The scopes under `context.local_consent` that it can read. */
   readonly consentScopes: readonly string[] | 'all';
   /** False only where that part of the input cannot change its verdict. */
-  readonly reads: { readonly patient: boolean; readonly mitzConsent: boolean; readonly body: boolean };
+  readonly reads: {
+    readonly patient: boolean;
+    readonly mitzConsent: boolean;
+    readonly body: boolean;
+    /** The members of `resource.properties` that it can read. */
+    readonly content: readonly string[] | 'all';
+  };
   readonly mitz: { readonly category: string; readonly purpose: 'TREAT' | 'COC' };
   /** Whether one of a caller's qualifications is this policy's name, or one that its manifest or statement lists. */
   appliesTo(qualifications: readonly string[]): boolean;

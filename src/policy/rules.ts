@@ -44,6 +44,7 @@ export function makePolicy(wasm: WasmPolicy, settings: PolicySettings): Policy {
       patient: wasm.input.canRead('context', 'patient_id') || wasm.input.canRead('context', 'patient_bsn'),
       mitzConsent: hasMitz && wasm.input.canRead('context', 'mitz_consent'),
       body: wasm.input.canRead('action', 'request', 'body'),
+      content: wasm.input.membersOf('resource', 'properties'),
     },
     // A policy on trial has a name that no token knows yet, so it sees every caller unless it says whom it is for.
     appliesTo: (held) =>

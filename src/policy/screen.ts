@@ -20,6 +20,7 @@ export interface Screening {
 interface Trial {
   readonly mayAllow: boolean;
   readonly isInScope: boolean;
+  readonly acceptsPurpose: boolean;
   readonly missingClaims: readonly string[];
 }
 
@@ -39,18 +40,23 @@ export function screen(
   const candidates = policies.filter(({ mode }) => mode === 'allow');
   const trials = candidates.map((policy) => tryPolicy(policy, judge, request, facts, missingForMitz));
   const missing = new Set(trials.flatMap(({ missingClaims }) => missingClaims));
-  const outOfScope = trials.some(({ isInScope }) => isInScope)
-    ? undefined
-    : "It is not a request of the token's use case.";
   return {
     isFinal: !trials.some(({ mayAllow }) => mayAllow),
     code: missing.size > 0 ? 'claim_missing' : 'not_allowed',
-    detail: missing.size > 0 ? `Missing or unusable: ${[...missing].join(', ')}.` : outOfScope,
+    detail: missing.size > 0 ? `Missing or unusable: ${[...missing].join(', ')}.` : whyNoUseCase(trials),
     verdicts: candidates.map((policy) => {
       const verdict = supposing(judge, policy, true) ?? FAILED;
       return [policy, verdict.allow ? NOT_ASKED : verdict];
     }),
   };
+}
+
+function whyNoUseCase(trials: readonly Trial[]): string | undefined {
+  const inScope = trials.filter(({ isInScope }) => isInScope);
+  if (inScope.length === 0) return "It is not a request of the token's use case.";
+  return inScope.some(({ acceptsPurpose }) => acceptsPurpose)
+    ? undefined
+    : "The use case does not accept the token's purpose of use.";
 }
 
 export function withAnyPatient(facts: Facts): Facts {
@@ -68,11 +74,13 @@ function tryPolicy(
   facts: Facts,
   missingForMitz: readonly string[],
 ): Trial {
-  const open: Trial = { mayAllow: true, isInScope: true, missingClaims: [] };
+  const open: Trial = { mayAllow: true, isInScope: true, acceptsPurpose: true, missingClaims: [] };
   const permitted = supposing(judge, policy, true);
   if (!permitted) return open;
   const isInScope = !permitted.reasons.includes('out_of_scope');
-  if (!isInScope && policy.isShipped) return { ...open, mayAllow: false, isInScope };
+  const acceptsPurpose = !permitted.reasons.includes('purpose_not_accepted');
+  if (!(isInScope && acceptsPurpose) && policy.isShipped)
+    return { ...open, mayAllow: false, isInScope, acceptsPurpose };
   if (supposing(judge, policy, false)?.allow !== false) return open;
 
   const { allow, reasons } = permitted;
@@ -88,7 +96,8 @@ function tryPolicy(
     // The reasons of a holder's own policy may speak of the placeholder, or of one of its several ways to allow.
     mayAllow: (policy.isShipped ? isUnexplained : isUncertain) || (allow && missingForMitz.length === 0),
     isInScope,
-    missingClaims: isInScope ? lacking : [],
+    acceptsPurpose,
+    missingClaims: isInScope && acceptsPurpose ? lacking : [],
   };
 }
 

@@ -1,142 +1,145 @@
 # METADATA
-# description: |
-#   The requests of the patient summary (BgZ), in its 2017 edition and in the one for specialist care (MSZ 2.0).
-#   Of patient data only the Patient can be read by id: a read cannot show that a resource is in one of the sections.
+# description: The sections of the patient summary (BgZ), in its 2017 edition and in the one for specialist care (MSZ).
 package lib.bgz
 
 import data.lib.fhir
+import data.lib.sections
 
-request_2017 if in_both_editions
+query_2017 if {
+	sections.searched(_searched_2017)
+	_includes_results_only
+}
 
-request_2017 if fhir.searched_type == "ImmunizationRecommendation"
-
-# GET Observation/$lastn?code={living situation, blood pressure, weight, height}
-request_2017 if {
+# GET Observation/$lastn?{code or category}
+query_2017 if {
 	fhir.operation == "Observation-lastn"
-	fhir.limited_to("code", substance_use | latest_values)
+	sections.keeps_to(_observations_2017)
+	_asks_latest_only
+	_includes_results_only
 }
 
-# GET Observation/$lastn?category={functional status, laboratory results}
-request_2017 if {
+query_msz if {
+	sections.searched(_searched_msz)
+	_includes_results_only
+}
+
+query_msz if {
 	fhir.operation == "Observation-lastn"
-	fhir.limited_to("category", functional_status | {"http://snomed.info/sct|275711006"})
+	sections.keeps_to(_searched_msz)
+	_includes_results_only
 }
 
-# GET Observation?code={drugs, alcohol, tobacco}
-request_2017 if {
-	fhir.searched_type == "Observation"
-	fhir.limited_to("code", substance_use)
+readable_2017 := union({_searched_2017, _observations_2017, _supporting})
+
+readable_msz := _searched_msz | _supporting
+
+_type := input.resource.type
+
+# What the answers refer to. These can be read, and not searched.
+_supporting contains {} if _type in {"Device", "RelatedPerson", "Specimen"}
+
+_supporting contains {} if _type in fhir.shared_types
+
+_in_both contains {} if {
+	_type in {"AllergyIntolerance", "Condition", "Coverage", "DeviceUseStatement", "Flag", "NutritionOrder", "Patient"}
 }
 
-# GET Procedure?category={surgery}
-request_2017 if {
-	fhir.searched_type == "Procedure"
-	fhir.limited_to("category", {"http://snomed.info/sct|387713003"})
-}
+_in_both contains {"category": _directives} if _type == "Consent"
 
-# GET Encounter?class={admissions}
-request_2017 if {
-	fhir.searched_type == "Encounter"
-	fhir.limited_to("class", {
-		"http://hl7.org/fhir/v3/ActCode|IMP",
-		"http://hl7.org/fhir/v3/ActCode|ACUTE",
-		"http://hl7.org/fhir/v3/ActCode|NONAC",
-	})
-}
+# Medication use, medication agreements and administration agreements
+_in_both contains {"category": {"urn:oid:2.16.840.1.113883.2.4.3.11.60.20.77.5.3|6"}} if _type == "MedicationStatement"
 
-request_2017 if {
-	fhir.searched_type == "Appointment"
-	fhir.limited_to("status", {"booked", "pending", "proposed"})
-}
+_in_both contains {"category": {"http://snomed.info/sct|16076005"}} if _type == "MedicationRequest"
 
-request_2017 if {
-	fhir.searched_type == "DeviceRequest"
-	fhir.limited_to("status", {"active"})
-}
+_in_both contains {"category": {"http://snomed.info/sct|422037009"}} if _type == "MedicationDispense"
 
-request_msz if in_both_editions
+_in_both contains {"status": {"completed"}} if _type == "Immunization"
 
-request_msz if fhir.searched_type == "Encounter"
+_in_both contains {"status": {"active"}} if _type == "ProcedureRequest"
 
-# GET Observation?code={drugs, alcohol, tobacco, living situation, blood pressure, weight, height}
-request_msz if {
-	asks_observations
-	fhir.limited_to("code", substance_use | latest_values)
-}
+_searched_2017 contains section if some section in _in_both
 
-# GET Observation?category={functional status, laboratory results}
-request_msz if {
-	asks_observations
-	fhir.limited_to("category", functional_status | {"http://snomed.info/sct|49581000146104"})
-}
+_searched_2017 contains {} if _type == "ImmunizationRecommendation"
 
-# GET Procedure?category={surgery, image-guided procedures}
-request_msz if {
-	fhir.searched_type == "Procedure"
-	fhir.limited_to("category", {"http://snomed.info/sct|387713003", "http://snomed.info/sct|258174001"})
-}
+_searched_2017 contains {"code": _substance_use} if _type == "Observation"
 
-request_msz if {
-	fhir.searched_type == "CareTeam"
-	fhir.limited_to("status", {"active"})
-}
+_searched_2017 contains {"category": {_surgery}} if _type == "Procedure"
 
-in_both_editions if fhir.read_type == "Patient"
+_searched_2017 contains {"class": _admissions} if _type == "Encounter"
 
-in_both_editions if {
-	fhir.searched_type in {
-		"AllergyIntolerance", "Condition", "Coverage", "DeviceUseStatement",
-		"Flag", "NutritionOrder", "Patient",
+_searched_2017 contains {"status": {"booked", "pending", "proposed"}} if _type == "Appointment"
+
+_searched_2017 contains {"status": {"active"}} if _type == "DeviceRequest"
+
+_observations_2017 contains {"code": _observed} if _type == "Observation"
+
+_observations_2017 contains {"category": {_functional_status, _mental_status, _results_2017}} if _type == "Observation"
+
+_searched_msz contains section if some section in _in_both
+
+_searched_msz contains {} if _type == "Encounter"
+
+_searched_msz contains {"code": _observed} if _type == "Observation"
+
+_searched_msz contains {"category": {_functional_status, _mental_status, _results_msz}} if _type == "Observation"
+
+# Surgery and image-guided procedures
+_searched_msz contains {"category": {_surgery, "http://snomed.info/sct|258174001"}} if _type == "Procedure"
+
+_searched_msz contains {"status": {"active"}} if _type == "CareTeam"
+
+# The 2017 edition shares the latest value only. A larger `max` gives the earlier ones, and so does a filter on the
+# date, the value or the id, one request at a time.
+_asks_latest_only if {
+	every name, values in input.action.fhir_rest.search_params {
+		_keeps_latest(name, values)
 	}
 }
 
-# GET Consent?category={treatment directive, advance directive}
-in_both_editions if {
-	fhir.searched_type == "Consent"
-	fhir.limited_to("category", {"http://snomed.info/sct|11291000146105", "http://snomed.info/sct|11341000146107"})
+_keeps_latest("max", ["1"])
+
+_keeps_latest(name, _) if regex.match(`^(category|code|status|(patient|subject)(:Patient)?([.:]identifier)?)$`, name)
+
+# `related-target` is there for the members of a laboratory panel. From another Observation it can lead anywhere.
+_includes_results_only if not _includes_related
+
+_includes_results_only if fhir.limited_to("category", {_results_2017, _results_msz})
+
+_includes_related if {
+	some include in input.action.fhir_rest.include
+	startswith(include, "Observation:related-target")
 }
 
-# GET MedicationStatement?category={medication use}
-in_both_editions if {
-	fhir.searched_type == "MedicationStatement"
-	fhir.limited_to("category", {"urn:oid:2.16.840.1.113883.2.4.3.11.60.20.77.5.3|6"})
+_directives := {
+	"http://snomed.info/sct|11291000146105", # treatment directive
+	"http://snomed.info/sct|11341000146107", # advance directive
 }
 
-# GET MedicationRequest?category={medication agreement}
-in_both_editions if {
-	fhir.searched_type == "MedicationRequest"
-	fhir.limited_to("category", {"http://snomed.info/sct|16076005"})
+_admissions := {
+	"http://hl7.org/fhir/v3/ActCode|ACUTE",
+	"http://hl7.org/fhir/v3/ActCode|IMP",
+	"http://hl7.org/fhir/v3/ActCode|NONAC",
 }
 
-# GET MedicationDispense?category={administration agreement}
-in_both_editions if {
-	fhir.searched_type == "MedicationDispense"
-	fhir.limited_to("category", {"http://snomed.info/sct|422037009"})
-}
+_surgery := "http://snomed.info/sct|387713003"
 
-in_both_editions if {
-	fhir.searched_type == "Immunization"
-	fhir.limited_to("status", {"completed"})
-}
+_results_2017 := "http://snomed.info/sct|275711006"
 
-in_both_editions if {
-	fhir.searched_type == "ProcedureRequest"
-	fhir.limited_to("status", {"active"})
-}
+_results_msz := "http://snomed.info/sct|49581000146104"
 
-asks_observations if fhir.searched_type == "Observation"
+_functional_status := "http://snomed.info/sct|118228005"
 
-asks_observations if fhir.operation == "Observation-lastn"
+_mental_status := "http://snomed.info/sct|384821006"
 
-functional_status := {"http://snomed.info/sct|118228005", "http://snomed.info/sct|384821006"}
+_observed := _substance_use | _latest_values
 
-substance_use := {
+_substance_use := {
 	"http://snomed.info/sct|228366006", # drugs
 	"http://snomed.info/sct|228273003", # alcohol
 	"http://snomed.info/sct|365980008", # tobacco
 }
 
-latest_values := {
+_latest_values := {
 	"http://snomed.info/sct|365508006", # living situation
 	"http://loinc.org|85354-9", # blood pressure
 	"http://loinc.org|29463-7", # weight

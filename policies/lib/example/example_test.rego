@@ -18,7 +18,12 @@ request(action, url) := {
 		"request": {"method": "GET"},
 		"fhir_rest": object.union(_action(action), {"capability_checked": true, "search_params": _params(url)}),
 	},
-	"context": {"data_holder_organization_id": "00000666", "patient_bsn": "999911120", "mitz_consent": false},
+	"context": {
+		"data_holder_organization_id": "00000666",
+		"patient_bsn": "999911120",
+		"mitz_consent": false,
+		"purpose_of_use": "treatment",
+	},
 }
 
 consented(action, url) := object.union(request(action, url), {"context": {"mitz_consent": true}})
@@ -28,14 +33,38 @@ granted(action, type, scope) := object.union(request(action, type), {"resource":
 	"consents": [{"scope": scope}],
 }})
 
-notification(changes) := object.union(request("create", "Task"), {"resource": {"properties": {"new": task}}}) if {
-	valid := {
-		"code.coding.code": ["pull-notification"],
-		"requester.onBehalfOf.identifier.value": ["00000123"],
-		"owner.identifier.value": ["00000666"],
-	}
-	task := object.union(valid, changes)
+with_content(example, content) := object.union(example, {"resource": {"properties": content}})
+
+# A read with consent, of a resource that has this one code.
+read_of(type, path, code) := with_content(consented("read", type), {"stored_codes": {path: [expanded]}}) if {
+	expanded := strings.replace_n(systems, code)
 }
+
+notification_codes := {
+	"status": ["requested"],
+	"code.coding": ["urn:codes|pull-notification"],
+	"requester.onBehalfOf.identifier": ["urn:ura|00000123"],
+	"owner.identifier": ["urn:ura|00000666"],
+}
+
+notification(changes) := with_content(request("create", "Task"), {
+	"new_codes": object.union(notification_codes, changes),
+	"new_lengths": {"status": 9, "input.valueString": 1000},
+	"changed": ["code", "input", "owner", "requester", "status"],
+})
+
+# The content of an update that changes the status of a Task, and nothing else.
+move(from, to) := {
+	"stored_codes": {"status": [from]},
+	"new_codes": {"status": [to]},
+	"new_lengths": {"status": count(to), "focus.reference": 13},
+	"changed": ["status"],
+}
+
+cancellation := with_content(
+	request("update", "Task"),
+	object.union(move("requested", "cancelled"), {"stored_codes": notification_codes}),
+)
 
 without(claim, example) := json.remove(example, [["subject", "properties", claim]])
 

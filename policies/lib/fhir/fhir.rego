@@ -13,13 +13,33 @@ read_type := input.resource.type if interaction == "read"
 
 operation := input.action.fhir_rest.operation if interaction == "operation"
 
-# A read of something that patient data refers to, and that is about no patient.
-reads_shared_resource if read_type in {"Location", "Medication", "Organization", "Practitioner", "PractitionerRole"}
+# The codes of the stored resource. Undefined in the proxy's trial, which comes before the resource is fetched.
+stored := input.resource.properties.stored_codes
 
-about_directory if {
-	input.resource.type in {
-		"Endpoint", "HealthcareService", "Location", "Organization",
-		"OrganizationAffiliation", "Practitioner", "PractitionerRole",
+# What patient data refers to, and is itself about no patient.
+shared_types := {"Location", "Medication", "Organization", "Practitioner", "PractitionerRole"}
+
+reads_no_patient_data if {
+	interaction in {"read", "vread"}
+	_is_about_no_patient
+}
+
+stored_is_home if {
+	input.resource.type == "Location"
+	some code in stored["type.coding"]
+	endswith(code, "|PTRES")
+}
+
+_is_about_no_patient if {
+	input.resource.type in shared_types
+	not stored_is_home
+}
+
+# A Device that names no patient describes a product.
+_is_about_no_patient if {
+	input.resource.type == "Device"
+	every path, _ in stored {
+		not startswith(path, "patient")
 	}
 }
 

@@ -9,4 +9,4 @@ consented if input.context.mitz_consent == true
 
 consented_or_no_patient_data if consented
 
-consented_or_no_patient_data if fhir.reads_shared_resource
+consented_or_no_patient_data if fhir.reads_no_patient_data

@@ -1,8 +1,9 @@
 # METADATA
-# description: What eOverdracht and Notified Pull share. The sender grants and notifies, then the receiver pulls.
+# description: What eOverdracht, Notified Pull and a referral share. The sender grants, then the receiver pulls.
 package lib.transfer
 
 import data.lib.fhir
+import data.lib.task
 
 organization_known if _is_text(input.subject.properties.subject_organization_id)
 
@@ -22,34 +23,17 @@ asks_one_resource if {
 	_is_text(input.resource.id)
 }
 
-# PUT Task/{id}
-asks_one_resource if {
-	fhir.interaction == "update"
-	input.resource.type == "Task"
-}
+asks_one_resource if task.updated
+
+changes_status_at_most if not task.updated
+
+changes_status_at_most if task.moves_status
 
 # A grant in force gives this very resource to the caller's organisation.
 granted(scope) if {
 	some consent in input.resource.consents
 	consent.scope == scope
 }
-
-# POST Task
-creates_task if {
-	fhir.interaction == "create"
-	input.resource.type == "Task"
-}
-
-# The new Task is Twiin's notification, from the caller's organisation to this data holder.
-task_is_own_notification if {
-	task := input.resource.properties.new
-	task["code.coding.code"] == ["pull-notification"]
-	_senders(task) == {[input.subject.properties.subject_organization_id]}
-	task["owner.identifier.value"] == [input.context.data_holder_organization_id]
-}
-
-# STU3 names the sending organisation in requester.onBehalfOf, and R4 in requester itself.
-_senders(task) := {task[path] | some path in ["requester.onBehalfOf.identifier.value", "requester.identifier.value"]}
 
 _is_text(value) if {
 	is_string(value)

@@ -1,0 +1,60 @@
+# METADATA
+# description: Letters and reports, by Nictiz's PDF/A 3.0 and IHE MHD, with the patient's consent in Mitz.
+package documents
+
+import data.lib.fhir
+import data.lib.mitz
+import data.lib.purpose
+import data.lib.sections
+
+default allow := false
+
+# METADATA
+# entrypoint: true
+allow if {
+	in_scope
+	resource_in_scope
+	purpose.treatment_or_emergency
+	mitz.consented_or_no_patient_data
+}
+
+reasons contains "out_of_scope" if not in_scope
+
+reasons contains "resource_out_of_scope" if {
+	in_scope
+	not resource_in_scope
+}
+
+reasons contains "purpose_not_accepted" if not purpose.treatment_or_emergency
+
+reasons contains "consent_missing" if not mitz.consented_or_no_patient_data
+
+resource_in_scope if sections.holds_resource(readable)
+
+in_scope if {
+	fhir.fits_statement
+	sections.searched(searched)
+}
+
+in_scope if {
+	fhir.fits_statement
+	sections.read(readable)
+}
+
+type := input.resource.type
+
+searched contains {} if type == "Patient"
+
+# A document that was entered in error may well be about someone else.
+searched contains {"status": valid} if type in {"DocumentManifest", "DocumentReference"}
+
+readable contains section if some section in searched
+
+readable contains {} if type in {"Binary", "RelatedPerson"}
+
+readable contains {} if type in fhir.shared_types
+
+valid := {
+	"current", "http://hl7.org/fhir/document-reference-status|current",
+	"superseded", "http://hl7.org/fhir/document-reference-status|superseded",
+}
