@@ -35,9 +35,9 @@ async function startMutual(t: TestContext, settings = {}) {
   return { ...gate, headers, present: (issued?: Issued) => gate.ask(headers, presenting(issued)) };
 }
 
-async function startBehindProxy(t: TestContext, addresses: string[]) {
+async function startBehindProxy(t: TestContext, addresses: string[], more = {}) {
   const settings = { ca: root.cert + issuing.cert, required: true, front_proxy: { addresses, header: HEADER } };
-  const gate = await startJwtGate(t, {}, { ...configOf(settings), tls: undefined });
+  const gate = await startJwtGate(t, {}, { ...configOf({ ...settings, ...more }), tls: undefined });
   const headers = bearer(await gate.key.token());
   return (value: string | string[]) => gate.ask({ ...headers, [HEADER]: value });
 }
@@ -163,6 +163,13 @@ test('a forwarded certificate is still checked', async (t) => {
   assertAccepted(await forward(value));
   wait(31 * 86_400);
   assertRefused(await forward(value), 'certificate_invalid', /validity period/);
+});
+
+test('a list of many entries is read to its end', async (t) => {
+  const others = Array.from({ length: 20_000 }, (_, i) => ({ serial: (0x100000 + i).toString(16) }));
+  const forward = await startBehindProxy(t, ['127.0.0.1'], { crls: [issuing.crl([...others, revoked])] });
+  assertRefused(await forward(encodeURIComponent(revoked.cert)), 'certificate_invalid', /revoked/);
+  assertAccepted(await forward(encodeURIComponent(client.cert)));
 });
 
 test("a front proxy's own certificate is not the caller's", async (t) => {

@@ -1,62 +1,18 @@
 import type { IssuerConfig } from '../config/schema.js';
-import { type Caller, purposeCode, type SubjectProperties, TREATMENT, uraOf } from '../policy/caller.js';
+import { type Caller, purposeCode, type SubjectProperties, TREATMENT } from '../policy/caller.js';
 import { Refusal } from '../refusal.js';
 import { claimAt, detailValues, textOf, valuesOf } from './claim-values.js';
 import { type Claims, sha256, unreadable } from './common.js';
 import { isNational } from './national.js';
+import { type Mapping, propertiesOf, words } from './properties.js';
 
-interface Property {
-  /** The other claim that it is read from when the issuer has no mapping for it. */
-  readonly alias?: string;
-  readonly list?: true;
-  /** Gives the bare values in one text, or undefined when the text is not of this kind. */
-  readonly read: (text: string) => string | string[] | undefined;
-}
-
-const BSN = /^(?:(?:http:\/\/fhir\.nl\/fhir\/NamingSystem\/bsn|urn:oid:2\.16\.840\.1\.113883\.2\.4\.6\.3)\|)?(\d{9})$/;
-/** A system is a URI, so a user id such as `idp|123` stays whole. */
-const SYSTEM = /^(UZI|[a-z]+:[^|]*)\|/;
-/** A Dezi number is the UZI number under its new name. */
-const UZI_SYSTEM = /^(?:UZI|urn:oid:2\.16\.528\.1\.1007\.3\.1|.*\/(?:uzi|dezi)[\w-]*)$/i;
 const MAX_NAME_CHARS = 200;
 
-const whole = (text: string): string => text;
-const words = (text: string): string[] => text.split(' ').filter(Boolean);
-const bare = (text: string): string | undefined => text.replace(SYSTEM, '') || undefined;
-const otherSystem = (text: string): string[] =>
-  (SYSTEM.exec(text)?.slice(1) ?? []).filter((it) => !UZI_SYSTEM.test(it));
-
-const PROPERTIES = new Map<string, Property>([
-  ['client_id', { read: whole }],
-  ['client_qualifications', { alias: 'scope', list: true, read: words }],
-  ['client_mandate_codes', { alias: 'mandate_codes', list: true, read: words }],
-  ['subject_id', { alias: 'user_id', read: bare }],
-  ['subject_role', { alias: 'user_role', list: true, read: bare }],
-  ['subject_organization_id', { alias: 'organization_ura', read: uraOf }],
-  ['subject_organization', { alias: 'organization_name', read: whole }],
-  ['subject_facility_type', { alias: 'organization_facility_type', list: true, read: bare }],
-  ['patient_bsn', { read: (text) => BSN.exec(text)?.[1] }],
-  ['delegation_registered_by', { read: bare }],
-  ['delegation_role_code', { read: bare }],
-]);
-
-/** The properties that hold a person's number. One that is no UZI number gets its system beside it, for Mitz. */
-const PERSONS = ['subject_id', 'delegation_registered_by'];
-
-/** Names that never pass as they are: the table's, the token's mechanics, Nuts' presentations, and our own. */
-const RESERVED = new Set([
-  ...[...PROPERTIES].flatMap(([name, { alias }]) => [name, alias ?? name]),
-  ...['iss', 'aud', 'exp', 'nbf', 'iat', 'jti', 'cnf', 'active', 'token_type'],
-  ...['vps', 'presentation_definitions', 'presentation_submissions'],
-  ...[...PERSONS.map((name) => `${name}_system`), 'subject_facility_types', 'client_certificate', '__proto__'],
-]);
-
-type Mapping = IssuerConfig['claims'];
 type Issuer = Pick<IssuerConfig, 'issuer' | 'claims'> & Partial<Pick<IssuerConfig, 'qualifications'>>;
 
 /** Turns verified claims into the guide's subject. Throws `token_invalid` or `claim_missing`. */
 export function callerFromClaims(claims: Claims, { issuer, claims: mapping, qualifications = [] }: Issuer): Caller {
-  const found = { ...passedClaims(claims, mapping), ...tabledProperties(claims, mapping) };
+  const found = propertiesOf(claims, mapping);
   requireWholeDelegation(found, mapping);
   const purpose = purposeOf(claims, mapping.purpose_of_use);
   // Before the vendors' claims are added, which earlier versions did not read: their page links stay valid.
@@ -68,59 +24,6 @@ export function callerFromClaims(claims: Claims, { issuer, claims: mapping, qual
   if (isNational(claims)) found.client_service_provider = firstText(claimAt(claims, 'act.sub'));
   const properties = Object.fromEntries(Object.entries(found).filter(([, value]) => value !== undefined));
   return { issuer, identity, purpose, properties: properties as SubjectProperties };
-}
-
-/** The claims that pass as they are, under their own name or the one that a mapping gives them. */
-function passedClaims(claims: Claims, mapping: Mapping): Claims {
-  const found: Claims = {};
-  for (const name of Object.keys(claims)) if (!RESERVED.has(name)) found[name] = claims[name];
-  for (const [name, source] of Object.entries(mapping)) {
-    if (RESERVED.has(name)) continue;
-    const values = valuesOf(claims, source) ?? [];
-    found[name] =
-      values.length > 1 || (values.length > 0 && Array.isArray(claimAt(claims, source))) ? values : values[0];
-  }
-  return found;
-}
-
-function tabledProperties(claims: Claims, mapping: Mapping): Claims {
-  const found: Claims = {};
-  for (const [name, property] of PROPERTIES) {
-    const sources = sourcesOf(claims, name, property, mapping[name]);
-    const values = read(claims, name, sources, property);
-    if (values.length > 0) found[name] = property.list ? values : values[0];
-    if (PERSONS.includes(name)) found[`${name}_system`] = read(claims, name, sources, { read: otherSystem })[0];
-  }
-  // An organisation can be of several types, but the guide's property holds one.
-  const types = (found.subject_facility_type ?? []) as string[];
-  return { ...found, subject_facility_type: types[0], subject_facility_types: types.length > 1 ? types : undefined };
-}
-
-function sourcesOf(claims: Claims, name: string, { alias }: Property, mapped: string | undefined): string[] {
-  // A token that is limited to a patient must never be taken for one without that limit.
-  if (mapped) return name === 'patient_bsn' ? [mapped, name] : [mapped];
-  // In other tokens `sub` is a user, who may have chosen a name that looks like a URA.
-  const isUra =
-    name === 'subject_organization_id' && isNational(claims) && /^\d{8}$/.test(uraOf(`${claims.sub}`) ?? '');
-  return [name, alias ?? [], isUra ? 'sub' : []].flat();
-}
-
-function read(claims: Claims, name: string, sources: readonly string[], property: Property): string[] {
-  const strict = name === 'patient_bsn';
-  const values = new Set<string>();
-  for (const source of sources) {
-    const given = valuesOf(claims, source);
-    if (strict && given?.length === 0) throw unreadable(`The claim ${source} has no value.`);
-    for (const value of given ?? []) {
-      if (!strict && (value === null || value === '')) continue;
-      const text = textOf(value);
-      const result = text === undefined ? undefined : property.read(text);
-      if (result === undefined) throw unreadable(`The claim ${source} is not a well-formed ${name}.`);
-      for (const item of [result].flat()) values.add(item);
-    }
-  }
-  if (values.size > 1 && !property.list) throw unreadable(`It gives more than one ${name}.`);
-  return [...values];
 }
 
 /** A purpose that cannot be read must not be taken for treatment, which is what a token without one gets. */
