@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import * as fs from 'node:fs';
+import { join } from 'node:path';
 import { test } from 'node:test';
 import { listLog } from '../src/audit/log/folder.js';
 import { DistinctCount, hashOf } from '../src/audit/review/bounded.js';
@@ -8,6 +9,8 @@ import { reviewOf } from '../src/audit/review/review.js';
 import { ANNA, access, BRAM, by, logOf, recordsIn, refused, site, writeChain } from './support/audit.js';
 import { runCli } from './support/cli.js';
 import { ordinaryDays } from './support/ordinary-days.js';
+import { startPep } from './support/pep.js';
+import { B, findDirectives } from './support/records.js';
 
 const operator = { user: 'fg', host: 'here' };
 const review = (directory: string, period = {}) => reviewOf(listLog(directory), period, { by: operator });
@@ -217,4 +220,18 @@ test('the command works from the folder alone, records itself, and fails for dam
   );
   const bad = await run('--from', '1-3-2026');
   assert.deepEqual([bad.status, bad.stdout, recordsIn(directory).length], [1, '', 3]);
+});
+
+test("a running proxy's own records show a refusal followed by access, and a reload", async (t) => {
+  const pep = await startPep();
+  t.after(pep.stop);
+  const no = await pep.get(findDirectives(B.id));
+  pep.mitz.decide = () => 'Permit';
+  await pep.service.reload();
+  const yes = await pep.get(findDirectives(B.id));
+  const [access, reload, ...others] = (await review(join(pep.folder, 'audit'))).findings;
+  assert.deepEqual(
+    [access.refusal.request_id, access.request_ids, access.patient.bsn, reload.kind, others],
+    [no.headers['x-request-id'], [yes.headers['x-request-id']], B.bsn, 'reload', []],
+  );
 });
