@@ -39,7 +39,11 @@ export async function startService(file: string): Promise<Service> {
   const server = createProxyServer(handler);
   const admin = first.admin && createAdminServer(handler);
   const close = async (): Promise<void> => {
-    for (const listener of [server, admin]) listener?.close().closeAllConnections();
+    for (const listener of [server, admin]) {
+      // Not chained: on Node 20.11, the `close` of an HTTPS server returns nothing.
+      listener?.close();
+      listener?.closeAllConnections();
+    }
     await Promise.all([audit.close(), store.close()]);
   };
 

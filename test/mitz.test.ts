@@ -13,6 +13,7 @@ import { writeQuestion } from '../src/context/mitz/question.js';
 import { Refusal } from '../src/refusal.js';
 import { createMitz, readQuestion } from '../src/sandbox/mitz.js';
 import { Authority } from './support/certificates.js';
+import { stop } from './support/servers.js';
 
 const BSN = '999970008';
 const OTHER_BSN = '999970021';
@@ -78,7 +79,7 @@ const unavailable = (reason) => (error) => {
 async function serve(t, listener, tls?) {
   const server = tls ? https.createServer(tls, listener) : http.createServer(listener);
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => server.close().closeAllConnections());
+  t.after(() => stop(server));
   return `${tls ? 'https' : 'http'}://127.0.0.1:${server.address().port}/tst/mitz`;
 }
 

@@ -12,6 +12,7 @@ import { listenerTls } from '../../src/auth/listener-tls.js';
 import type { HolderConfig, IssuerConfig, ProcessConfig } from '../../src/config/schema.js';
 import type { Caller } from '../../src/policy/caller.js';
 import { MemoryStore } from '../../src/store/memory.js';
+import { stop } from './servers.js';
 
 export const ORIGIN = 'https://fhir.example';
 export const BASE = `${ORIGIN}/fhir`;
@@ -119,6 +120,6 @@ export function assertRefused(outcome: Outcome, code: string, reason: RegExp) {
 
 async function listen(t: TestContext, server: Server) {
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => server.close().closeAllConnections());
+  t.after(() => stop(server));
   return (server.address() as AddressInfo).port;
 }

@@ -11,6 +11,12 @@ export async function listen(listener: http.RequestListener, tls?: https.ServerO
     server,
     port: bound,
     url: `${tls ? 'https' : 'http'}://127.0.0.1:${bound}`,
-    stop: () => void server.close().closeAllConnections(),
+    stop: () => stop(server),
   };
+}
+
+/** In two statements, because on Node 20.11 the `close` of an HTTPS server returns nothing. */
+export function stop(server: http.Server) {
+  server.close();
+  server.closeAllConnections();
 }
