@@ -22,6 +22,7 @@ export const REFUSALS = {
   url_too_long: [414, 'too-long', 'The URL is past a limit.'],
   unsupported_media_type: [415, 'not-supported', 'The media type or encoding of the body is not supported here.'],
   rate_limited: [429, 'throttled', 'The caller is past the rate limit of this data holder.'],
+  upstream_throttled: [429, 'throttled', 'The FHIR server asks for fewer requests.'],
   headers_too_large: [431, 'too-long', 'The headers are past a limit.'],
   upstream_failed: [502, 'transient', 'The FHIR server gave no usable answer.'],
   answer_too_large: [502, 'too-costly', 'The answer of the FHIR server is past a limit. Ask for less.'],
@@ -49,6 +50,8 @@ export interface RefusalNotes {
 
 export class Refusal extends Error {
   readonly status: number;
+  /** Whether something went wrong, where any other refusal is an answer to the request. */
+  readonly isFailure: boolean;
 
   constructor(
     readonly code: RefusalCode,
@@ -57,6 +60,7 @@ export class Refusal extends Error {
     const [status, , text] = REFUSALS[code];
     super(notes.detail ? `${text} ${notes.detail}` : text);
     this.status = status;
+    this.isFailure = status >= 500 || code === 'upstream_throttled';
   }
 }
 

@@ -47,7 +47,10 @@ test('explain finds a request in the log by its id', async () => {
 test('check --connect tries each dependency, asks about no patient, and says what to mend', async (t) => {
   const good = await runCli('check', '--connect', '--config', pep.config);
   assert.deepEqual([good.status, good.stdout.match(/^ok /gm).length], [0, 3]);
-  assert.deepEqual([pep.fhir.requests.map(({ url }) => url), pep.mitz.questions], [['/metadata'], []]);
+  assert.deepEqual(
+    [pep.fhir.requests.map(({ url }) => url), pep.mitz.questions],
+    [['/metadata', '/Patient?_id=fhir-pep-check'], []],
+  );
   const wrong = await preparePep({ holder: { fhir: { version: 'STU3' } } });
   t.after(wrong.stop);
   wrong.mitz.stop();

@@ -203,6 +203,7 @@ test("only the rebuilt request goes upstream, without the client's headers", asy
   assert.equal(sent.url, `/Patient?identifier=${encodeURIComponent(`${BSN}|${A.bsn}`)}`);
   assert.deepEqual(sent.headers, {
     accept: 'application/fhir+json',
+    prefer: 'handling=strict',
     'x-request-id': response.headers['x-request-id'],
     traceparent,
     host: `127.0.0.1:${pep.fhir.port}`,

@@ -1,5 +1,5 @@
 import { requireMandate } from '../auth/national.js';
-import { NOBODY, type Owner, type PatientKey, patientOwner, together } from '../fhir/ownership/patient.js';
+import { BSN_SYSTEM, NOBODY, type Owner, type PatientKey, patientOwner, together } from '../fhir/ownership/patient.js';
 import { readNamedPatient } from '../fhir/request/named-patient.js';
 import { quoteName, wideningParams } from '../fhir/request/params.js';
 import { readingBody } from '../fhir/request/parse.js';
@@ -23,16 +23,29 @@ export interface Admission {
   readonly isInRequest: boolean;
   /** The parameters, with those that name the patient in the form that the server's version has. */
   readonly params: readonly Param[];
+  /** Those among them that name the patient by BSN. */
+  readonly byBsn: readonly Param[];
 }
 
 export function readAdmission({ holder, caller }: RequestScope, request: FhirRequest): Admission {
-  const { owner, params } = readNamedPatient(request, holder.types.get(request.type ?? ''), holder.config.public_url);
+  const { owner, params, byBsn } = readNamedPatient(
+    request,
+    holder.types.get(request.type ?? ''),
+    holder.config.public_url,
+  );
   const bsn = caller.properties.patient_bsn;
   const named = together(owner, bsn ? patientOwner({ bsn }) : NOBODY);
   if (named.kind === 'several') throw new Refusal('ambiguous_patient', { detail: 'The token is for another patient.' });
   const key = named.kind === 'patient' ? named : undefined;
   const cached = key && holder.patients.peek(key);
-  return { named, patient: cached ?? key, isCached: cached !== undefined, isInRequest: owner !== NOBODY, params };
+  return {
+    named,
+    patient: cached ?? key,
+    isCached: cached !== undefined,
+    isInRequest: owner !== NOBODY,
+    params,
+    byBsn,
+  };
 }
 
 export function qualifiedPolicies({ holder, caller }: RequestScope): Policy[] {
@@ -76,5 +89,5 @@ function whyNoPatient(scope: RequestScope, request: FhirRequest, named: Owner): 
   const param = rule?.params?.[0];
   if (!param) return `${type} cannot be searched by patient. Read it by id.`;
   if (named !== NOBODY || storedIdOf(scope, request, named)) return undefined;
-  return type === 'Patient' ? 'Add identifier with the BSN, or _id.' : `Add the parameter ${param}.`;
+  return type === 'Patient' ? `Add identifier=${BSN_SYSTEM}|[BSN], or _id.` : `Add the parameter ${param}.`;
 }

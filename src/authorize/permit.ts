@@ -1,6 +1,6 @@
 import type { Patient } from '../context/patients.js';
 import type { Owner } from '../fhir/ownership/patient.js';
-import { narrowingParam } from '../fhir/request/named-patient.js';
+import { narrowingParam, replacedByIds } from '../fhir/request/named-patient.js';
 import type { FhirRequest, Param } from '../fhir/request/request.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { UpstreamResponse } from '../holder/upstream.js';
@@ -32,9 +32,11 @@ export function makePermit(
 ): Permit {
   const { patient, stored, storedOwner } = target;
   const rule = scope.holder.types.get(request.type ?? '');
-  const needsNarrowing = (!admission.isInRequest || patient?.isBsnReused) && selectsPatientData(scope, request);
+  const replaced = replacedByIds(request, admission.byBsn, patient?.isFoundByBsn ?? false);
+  const kept = admission.params.filter((param) => !replaced.includes(param));
+  const needsNarrowing = (!admission.isInRequest || replaced.length > 0) && selectsPatientData(scope, request);
   const narrowing = needsNarrowing && rule && patient?.id && narrowingParam(rule, patient.ids ?? [patient.id]);
-  const params = narrowing ? [...admission.params, narrowing] : admission.params;
+  const params = narrowing ? [...kept, narrowing] : kept;
   const isGranted = async (key: string): Promise<boolean> =>
     (await sources.grants(patient, key)).some((scope) => context.grants?.includes(scope));
   return { request, patient, params, stored, storedOwner, isGranted: context.grants?.length ? isGranted : never };

@@ -1,6 +1,8 @@
-import { valueAt } from '../fhir/document/document.js';
+import type { Addresses } from '../fhir/addresses.js';
+import { type Element, valueAt } from '../fhir/document/document.js';
 import { readDocument } from '../fhir/document/read.js';
 import { MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
+import { adviceOn, learnBase, linksOf } from '../fhir/search-result.js';
 import type { Endpoint } from '../net/endpoint.js';
 import type { Probe } from '../net/probe.js';
 import { messageOf, Refusal } from '../refusal.js';
@@ -33,10 +35,11 @@ async function tryDependencies(loaded: Loaded): Promise<number> {
     });
   };
   if (loaded.process.redis) await run('process', [redisProbe(store)]);
-  for (const { config, fhirServer, authenticator, mitz, directory } of createRuntime(loaded, store).holders.all) {
+  for (const { config, fhirServer, addresses, authenticator, mitz, directory } of createRuntime(loaded, store).holders
+    .all) {
     const directoryProbe = directory ? [metadataProbe(directory.endpoint)] : [];
     await run(config.ura, [
-      metadataProbe(fhirServer, config.fhir.version),
+      withLinks(metadataProbe(fhirServer, config.fhir.version), fhirServer, addresses),
       ...authenticator.probes(),
       ...(mitz?.probes() ?? []),
       ...directoryProbe,
@@ -56,20 +59,11 @@ function redisProbe(store: Store): Probe {
 function metadataProbe(server: Endpoint, version?: keyof typeof VERSION_PREFIX): Probe {
   const { name, settings } = server;
   const run = async (): Promise<void> => {
-    const call = {
-      method: 'GET',
-      path: '/metadata',
-      headers: { accept: MEDIA_TYPE.json },
-      maxBytes: 2 ** 25,
-      repeatable: true,
-    };
-    const { status, headers, body } = await server.send(call).catch((error: unknown) => {
+    const { status, root: statement } = await get(server, '/metadata').catch((error: unknown) => {
       throw new Error(`${messageOf(error)}. Check ${name}.url and ${name}.tls, and that the server runs.`);
     });
     if (status === 401 || status === 403)
       throw new Error(`status ${status}. Put the server's credentials in ${name}.headers.`);
-    const { format } = readContentType(headers['content-type']);
-    const statement = status === 200 && format ? readDocument(body, format).root : undefined;
     if (statement?.resourceType !== 'CapabilityStatement') {
       throw new Error(
         `/metadata gave status ${status} and no CapabilityStatement. ${name}.url must be the FHIR base, such as …/fhir.`,
@@ -81,4 +75,25 @@ function metadataProbe(server: Endpoint, version?: keyof typeof VERSION_PREFIX):
     }
   };
   return { name: `${name} ${settings.url}`, run };
+}
+
+/** Also looks at the links of a search that finds nobody. A server that refuses it, such as a directory, passes. */
+function withLinks(probe: Probe, server: Endpoint, addresses: Addresses): Probe {
+  const run = async (): Promise<void> => {
+    await probe.run();
+    const { root } = await get(server, '/Patient?_id=fhir-pep-check');
+    if (root?.resourceType !== 'Bundle') return;
+    learnBase(root, '/Patient', addresses);
+    const links = [...linksOf(root, 'self'), ...linksOf(root, 'next')].map((link) => addresses.absolute(link));
+    const unknown = links.find((link) => link.startsWith('http') && addresses.below(link) === undefined);
+    if (unknown) throw new Error(`${adviceOn(unknown)}.`);
+  };
+  return { name: probe.name, run };
+}
+
+async function get(server: Endpoint, path: string): Promise<{ status: number; root: Element | undefined }> {
+  const call = { method: 'GET', path, headers: { accept: MEDIA_TYPE.json }, maxBytes: 2 ** 25, repeatable: true };
+  const { status, headers, body } = await server.send(call);
+  const { format } = readContentType(headers['content-type']);
+  return { status, root: status === 200 && format ? readDocument(body, format).root : undefined };
 }

@@ -34,11 +34,13 @@ export function loadConfig(file: string): Config {
   if (process) note(main, processExposure(process));
 
   const bases = new Map<string, string>();
+  const servers = new Map<string, string>();
   const holders: Config['holders'] = [];
   const problems = holderFiles(main, files).flatMap((path) => {
     const source = new YamlFile(path, files);
     const config = source.parse(holderSchema);
-    note(source, [...claimBase(source, bases), ...(config ? holderExposure(config) : [])]);
+    note(source, claimBase(source, bases));
+    if (config) note(source, [...holderExposure(config), ...claimServer(config, path, servers)]);
     if (config) holders.push({ file: path, config });
     return source.problems;
   });
@@ -91,6 +93,19 @@ function claimBase(source: YamlFile, bases: Map<string, string>): Finding[] {
   if (!other) return [];
   const cause = `has the same host and path as the one in ${other}`;
   return [{ path: ['public_url'], cause, suggestion: 'Give each holder its own.', fatal: true }];
+}
+
+/** The proxy cannot tell one holder's patients from another's. A header may select a tenant, so it is only a warning. */
+function claimServer({ fhir }: HolderConfig, file: string, servers: Map<string, string>): Finding[] {
+  const { host, pathname } = new URL(fhir.url);
+  const base = `${host}${pathname}`.toLowerCase().replace(/^localhost\b/, '127.0.0.1');
+  const other = servers.get(base);
+  servers.set(base, other ?? file);
+  if (!other) return [];
+  const cause = `is also the FHIR base in ${other}, so each holder can release the other's patients under its own consent`;
+  const suggestion =
+    'Give each holder a base or tenant of its own, unless fhir.headers already keeps their records apart.';
+  return [{ path: ['fhir', 'url'], cause, suggestion }];
 }
 
 function member({ raw }: YamlFile, key: string): unknown {

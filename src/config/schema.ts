@@ -130,7 +130,14 @@ export const holderSchema = v.section(
       .section({
         url: v.baseUrl.describe('Its base URL.'),
         version: v.choice('R4', 'STU3').default('R4').describe('Its FHIR version.'),
+        advertised_urls: v
+          .list(v.baseUrl)
+          .default([])
+          .describe('Other bases by which the server calls itself in its links. The proxy still calls only `url`.'),
         headers,
+        strict_handling: v.flag
+          .default(true)
+          .describe('Send `Prefer: handling=strict` with searches, so that the server refuses a filter that it lacks.'),
         native_lastn: v.flag.default(false).describe('Pass `$lastn` on. Otherwise the proxy answers it from a search.'),
         lookup_cache_seconds: v.seconds(0).default(60).describe("How long a patient's id and BSN are kept."),
         timeout_seconds: timeout(30),

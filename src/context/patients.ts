@@ -1,5 +1,5 @@
 import { type Element, valueAt, valuesAt } from '../fhir/document/document.js';
-import { bsnSearchValue, bsnsIn, isBsn, type PatientKey } from '../fhir/ownership/patient.js';
+import { BSN_SYSTEM, bsnSearchValue, bsnsIn, isBsn, type PatientKey } from '../fhir/ownership/patient.js';
 import { lastTwoSegments } from '../fhir/references.js';
 import { isId } from '../fhir/request/routes.js';
 import { Refusal } from '../refusal.js';
@@ -9,16 +9,16 @@ import type { Lookup } from './lookup.js';
 export interface Patient extends PatientKey {
   /** Whether this holder has a Patient record for them. Mitz is asked about no one else. */
   readonly known: boolean;
-  /** Set when their BSN is also another patient's old one, so that a search by that BSN finds both. */
-  readonly isBsnReused?: boolean;
+  /** Set when a search by the BSN in its usual spelling finds this patient's records, and no others. */
+  readonly isFoundByBsn?: boolean;
 }
 
 /** The records do not point at one person. The caller is told no more than for a lack of consent. */
 export class PatientConflict extends Error {}
 
 const NO_BSN = '';
-/** Stands among the cached ids of a BSN. No id can hold this character. */
-const REUSED = '*';
+/** Stands last among the cached ids of a BSN, for `isFoundByBsn`. No id can hold this character. */
+const FOUND_BY_BSN = '*';
 const MAX_RECORDS = 50;
 
 /** From a patient's id to their BSN and back, at the holder's FHIR server. */
@@ -85,7 +85,11 @@ export class Patients {
     const [record, ...more] = records.filter((one) => !linksOf(one, 'replaced-by').some((id) => ids.includes(id)));
     if (!record || more.length > 0) throw new PatientConflict('two Patient records have this BSN');
     for (const one of records) this.cache.put(`id ${idOf(one)}`, onlyBsn(one));
-    return [...new Set([idOf(record), ...ids]), ...(found.length > records.length ? [REUSED] : [])].join(' ');
+    const isUsual = (identifier: Element): boolean =>
+      valueAt(identifier, 'system') === BSN_SYSTEM && valueAt(identifier, 'value') === bsn;
+    const isFoundByBsn =
+      found.length === records.length && records.every((one) => one.children('identifier').some(isUsual));
+    return [...new Set([idOf(record), ...ids]), ...(isFoundByBsn ? [FOUND_BY_BSN] : [])].join(' ');
   }
 
   /** The records that have this BSN, or once had it. By POST, which keeps the BSN out of the server's log of URLs. */
@@ -102,9 +106,9 @@ export class Patients {
 
 function withIds(cached: string | undefined, bsn: string | undefined): Patient {
   const ids = cached?.split(' ') ?? [];
-  const isBsnReused = ids.at(-1) === REUSED;
-  if (isBsnReused) ids.pop();
-  return { id: ids[0], ids, bsn, known: ids.length > 0, isBsnReused };
+  const isFoundByBsn = ids.at(-1) === FOUND_BY_BSN;
+  if (isFoundByBsn) ids.pop();
+  return { id: ids[0], ids, bsn, known: ids.length > 0, isFoundByBsn };
 }
 
 function idOf(record: Element): string {

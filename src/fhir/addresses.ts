@@ -5,14 +5,17 @@ export const ADDRESS_ELEMENTS = ['reference', 'fullUrl', 'url', 'location', 'val
 
 /** The base URLs that mean "this server": the public one, the one we connect to, and those it advertises. */
 export class Addresses {
-  private bases: readonly string[];
-  private advertised: readonly string[] = [];
+  private readonly configured: readonly string[];
+  private learned: readonly string[] = [];
+  private bases: RegExp;
 
   constructor(
     readonly publicUrl: string,
     private readonly serverUrl: string,
+    advertisedUrls: readonly string[] = [],
   ) {
-    this.bases = longestFirst([publicUrl, serverUrl]);
+    this.configured = [publicUrl, serverUrl, ...advertisedUrls];
+    this.bases = anyOf(this.configured);
   }
 
   /**
@@ -26,19 +29,25 @@ export class Addresses {
     if (path === undefined) return;
     // A copy, since a slice would keep the whole answer in memory.
     const base = Buffer.from(address.slice(0, address.length - path.length)).toString();
-    this.advertised = [base, ...this.advertised].slice(0, MAX_BASES);
-    this.bases = longestFirst([this.publicUrl, this.serverUrl, ...this.advertised]);
+    this.learned = [base, ...this.learned].slice(0, MAX_BASES);
+    this.bases = anyOf([...this.configured, ...this.learned]);
   }
 
   /** What follows the base (empty, `/…` or `?…`), or undefined for an address elsewhere. */
   below(url: string): string | undefined {
-    const base = this.bases.find((known) => url.startsWith(known) && '/?'.includes(url.charAt(known.length)));
+    const base = this.bases.exec(url)?.[0];
     return base === undefined ? undefined : url.slice(base.length);
+  }
+
+  /** Whether the address is on the host and port of one of the bases, under whatever path. */
+  isOnOwnHost(url: string): boolean {
+    const host = hostOf(url);
+    return host !== undefined && [...this.configured, ...this.learned].some((base) => hostOf(base) === host);
   }
 
   /** A relative link of the server's, as the full address at the server that we connect to. */
   absolute(url: string): string {
-    if (/^https?:/.test(url)) return url;
+    if (/^https?:/i.test(url)) return url;
     if (url.startsWith('/')) return new URL(this.serverUrl).origin + url;
     return url.startsWith('?') || !url ? this.serverUrl + url : `${this.serverUrl}/${url}`;
   }
@@ -77,6 +86,16 @@ function isCanonical(url: string, parent: Element): boolean {
   return isNamedByUrl && parent.children('url')[0]?.value === url;
 }
 
-function longestFirst(bases: string[]): string[] {
-  return bases.sort((a, b) => b.length - a.length);
+/** Matches the longest base at the start of an address. Servers vary its letter case, and may write the default port. */
+function anyOf(bases: readonly string[]): RegExp {
+  const patterns = bases
+    .map((base) => base.replace(/^(https:\/\/[^/]+):443(?=\/|$)|^(http:\/\/[^/]+):80(?=\/|$)/, '$1$2'))
+    .sort((a, b) => b.length - a.length)
+    .map((base) => base.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&'))
+    .map((base) => base.replace(/^http(s?):\/\/[^/]+/, (origin, tls) => `${origin}(?::${tls ? 443 : 80})?`));
+  return new RegExp(`^(?:${patterns.join('|')})(?=[/?]|$)`, 'i');
+}
+
+function hostOf(url: string): string | undefined {
+  return /^https?:/i.test(url) && URL.canParse(url) ? new URL(url).host : undefined;
 }

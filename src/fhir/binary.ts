@@ -30,6 +30,15 @@ export function binaryContent(binary: Element): { contentType: string; content: 
   return { contentType, content: Buffer.from(valueAt(binary, 'data') ?? valueAt(binary, 'content') ?? '', 'base64') };
 }
 
+/** HAPI can keep a large Binary's content outside its database, and then gives only an extension in its place. */
+export function checkHasContent(binary: Element): void {
+  if (binary.resourceType !== 'Binary' || (valueAt(binary, 'data') ?? valueAt(binary, 'content'))) return;
+  if (
+    binary.children().some((child) => /^_?(?:data|content)$/.test(child.name) && child.children('extension').length > 0)
+  )
+    throw new Unreadable('the Binary has an extension in place of its content, as HAPI gives for externalized content');
+}
+
 export function dataElement(version: FhirVersion): string {
   return version === 'R4' ? 'data' : 'content';
 }

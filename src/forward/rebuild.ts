@@ -1,12 +1,18 @@
 import type { Permit } from '../authorize/permit.js';
 import type { Format } from '../fhir/document/document.js';
-import { answerFormat, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
-import { isKnownOperation } from '../fhir/request/params.js';
-import { changesInstance, type FhirRequest, header, isRead } from '../fhir/request/request.js';
+import { acceptedContent, answerFormat, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
+import { isKnownOperation, mayHoldBsn } from '../fhir/request/params.js';
+import { changesInstance, type FhirRequest, header, isRead, isSearch } from '../fhir/request/request.js';
 import { keepingOwners, readParams } from '../fhir/request/subset.js';
 import { isWrite } from '../fhir/request/write-rules.js';
 import type { RequestScope } from '../holder/request-scope.js';
-import { matchesVersion, type UpstreamRequest, type UpstreamResponse, versionOf } from '../holder/upstream.js';
+import {
+  matchesVersion,
+  searchFor,
+  type UpstreamRequest,
+  type UpstreamResponse,
+  versionOf,
+} from '../holder/upstream.js';
 import { Refusal } from '../refusal.js';
 import type { ReleaseCheck } from '../release/may-leave.js';
 import { lastnAsSearch } from './lastn.js';
@@ -20,7 +26,7 @@ export function rebuild(
   const { type, operation, page } = permit.request;
   const upstream = fromModel(scope, permit);
   const isOurs = type === 'Observation' && operation === 'lastn' && !scope.holder.config.fhir.native_lastn;
-  return isOurs && !page ? lastnAsSearch(scope, check, upstream) : upstream;
+  return isOurs && !page ? lastnAsSearch(scope, permit, check, upstream) : upstream;
 }
 
 function fromModel(scope: RequestScope, permit: Permit): UpstreamRequest {
@@ -39,25 +45,27 @@ function fromModel(scope: RequestScope, permit: Permit): UpstreamRequest {
   );
   const headers: Record<string, string> = {};
   if (/\bno-cache\b/.test(header(request, 'cache-control') ?? '')) headers['cache-control'] = 'no-cache';
-  if (/\bhandling=strict\b/.test(header(request, 'prefer') ?? '')) headers.prefer = 'handling=strict';
-  if (interaction === 'search-type') {
-    const isPost = request.method === 'POST';
-    return { method: isPost ? 'POST' : 'GET', path: isPost ? `/${type}/_search` : `/${type}`, params, format, headers };
-  }
+  const isStrict = isSearch(request) && scope.holder.config.fhir.strict_handling;
+  if (isStrict || /\bhandling=strict\b/.test(header(request, 'prefer') ?? '')) headers.prefer = 'handling=strict';
+  if (interaction === 'search-type') return { ...searchFor(request, params), format, headers };
   if (type === 'Patient' && isKnownOperation(request)) {
     // At the instance, no server can take it to mean every patient.
     const rest = params.filter(({ name }) => name !== '_id' && name !== 'identifier' && name !== 'patient');
     return { method: 'GET', path: `/Patient/${patient?.id}/$${operation}`, params: rest, format, headers };
   }
-  // An operation's Parameters travel in the URL, like those of a GET.
-  return {
-    method: isWrite(request) ? 'POST' : 'GET',
-    path: request.path,
-    params,
-    format,
-    headers,
-    isWrite: isWrite(request),
-  };
+  return rebuildOperation(request, { method: 'GET', path: request.path, params, format, headers });
+}
+
+/** A history or an operation. One that only reads is sent by GET, unless that would put a posted BSN in the URL. */
+function rebuildOperation(request: FhirRequest, get: UpstreamRequest): UpstreamRequest {
+  const contentTypes = acceptedContent(request);
+  const upstream = contentTypes ? { ...get, content: { accept: contentTypes, about: instanceOf(request) } } : get;
+  if (!isWrite(request) && !(request.method === 'POST' && get.params.some(mayHoldBsn))) return upstream;
+  return { ...upstream, method: 'POST', isWrite: isWrite(request) };
+}
+
+function instanceOf({ type, id }: FhirRequest): string | undefined {
+  return id && `${type}/${id}`;
 }
 
 function rebuildWrite({ holder }: RequestScope, { request, stored }: Permit, format: Format): UpstreamRequest {

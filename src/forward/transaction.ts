@@ -27,7 +27,9 @@ export async function transact(
     type: 'transaction',
     entry: steps.map((step) => requestEntry(step, version)),
   };
-  const prefer = steps.find(({ upstream }) => upstream.isWrite)?.upstream.headers?.prefer;
+  const preferOf = (isWrite: boolean): string | undefined =>
+    steps.find(({ upstream }) => upstream.headers?.prefer && !!upstream.isWrite === isWrite)?.upstream.headers?.prefer;
+  const prefer = [preferOf(true), preferOf(false)].filter(Boolean).join(', ');
   const response = await callServer(scope, {
     method: 'POST',
     path: '',

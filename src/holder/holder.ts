@@ -34,7 +34,7 @@ export function createHolder(
   store: Store,
 ): Holder {
   const { origin, pathname } = new URL(config.public_url);
-  const addresses = new Addresses(config.public_url, config.fhir.url);
+  const addresses = new Addresses(config.public_url, config.fhir.url, config.fhir.advertised_urls);
   const fhirServer = new FhirServer(config.fhir);
   const lookup = new Lookup(fhirServer, addresses, process.limits);
   return {

@@ -2,9 +2,11 @@ import type { ServerResponse } from 'node:http';
 import { binaryResource } from '../fhir/binary.js';
 import { type FhirDocument, type Format, Unreadable, valueAt } from '../fhir/document/document.js';
 import { readDocument } from '../fhir/document/read.js';
+import { writeResource } from '../fhir/document/serialize.js';
 import { FORM, MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
-import { encodeParams, targetOf } from '../fhir/request/params.js';
-import type { Param } from '../fhir/request/request.js';
+import { writeParameters } from '../fhir/request/parameters-resource.js';
+import { encodeParams, mayHoldBsn, targetOf } from '../fhir/request/params.js';
+import { type FhirRequest, isPosted, type Param } from '../fhir/request/request.js';
 import { CallFailed, type Reply } from '../net/endpoint.js';
 import { Refusal } from '../refusal.js';
 import type { RequestScope } from './request-scope.js';
@@ -19,6 +21,8 @@ export interface UpstreamRequest {
   readonly headers?: Readonly<Record<string, string>>;
   readonly body?: Buffer | undefined;
   readonly isWrite?: boolean;
+  /** Set when the answer may be content other than FHIR: the types to ask for, and the resource that it is about. */
+  readonly content?: { readonly accept: readonly string[]; readonly about: string | undefined };
 }
 
 /** A response of the FHIR server, read but not yet judged. */
@@ -26,6 +30,22 @@ export interface UpstreamResponse {
   readonly status: number;
   readonly headers: Readonly<Record<string, string | string[] | undefined>>;
   readonly document: FhirDocument | undefined;
+  /** Set when an operation answered with content, which `document` holds as a Binary. */
+  readonly isContent?: boolean;
+}
+
+const MAX_QUERY_CHARS = 4000;
+
+/** The search for a request. It goes as a form if the client's did, or if its URL would be long or hold a posted BSN. */
+export function searchFor(
+  request: FhirRequest,
+  params: readonly Param[],
+): Pick<UpstreamRequest, 'method' | 'path' | 'params'> {
+  const isLong = params.reduce((sum, { name, value }) => sum + name.length + value.length, 0) > MAX_QUERY_CHARS;
+  const { type, method, interaction } = request;
+  const wasForm = method === 'POST' && interaction === 'search-type';
+  const isForm = wasForm || isLong || (isPosted(request) && params.some(mayHoldBsn));
+  return isForm ? { method: 'POST', path: `/${type}/_search`, params } : { method: 'GET', path: `/${type}`, params };
 }
 
 export function isFormSearch({ method, path }: UpstreamRequest): boolean {
@@ -38,21 +58,21 @@ export async function callServer(
   client?: ServerResponse,
 ): Promise<UpstreamResponse> {
   const { holder, limits, tracing, memory, signal } = scope;
-  const { method, path, params } = upstream;
-  const isForm = isFormSearch(upstream);
+  const { method } = upstream;
+  const { target, contentType, body: sent } = onTheWire(upstream);
   const headers = {
-    accept: MEDIA_TYPE[upstream.format],
+    accept: acceptOf(upstream),
     ...tracing,
     ...upstream.headers,
-    ...(isForm && { 'content-type': FORM }),
+    ...(contentType && { 'content-type': contentType }),
   };
   let reply: Reply;
   try {
     reply = await holder.fhirServer.send({
       method,
-      path: isForm ? path : targetOf(path, params),
+      path: target,
       headers,
-      body: isForm ? encodeParams(params) : upstream.body,
+      body: sent,
       maxBytes: limits.answer_bytes,
       repeatable: !upstream.isWrite,
       memory,
@@ -65,23 +85,78 @@ export async function callServer(
       throw new Refusal('answer_too_large', { detail: `limits.answer_bytes is ${limits.answer_bytes}.` });
     throw new Refusal(error.kind === 'timeout' ? 'upstream_timeout' : 'upstream_failed', { reason: error.message });
   }
-  const { status, body } = reply;
+  const { status } = reply;
+  if (status === 429) throw new Refusal('upstream_throttled', { headers: retryAfterIn(reply) });
   if (status >= 500 || status === 401 || status < 200 || (status >= 300 && status < 400)) {
-    throw new Refusal('upstream_failed', { reason: `status ${status}` });
+    throw new Refusal('upstream_failed', { reason: `status ${status}`, headers: retryAfterIn(reply) });
   }
+  return readReply(scope, upstream, reply);
+}
+
+/** Where the parameters travel. Those of a posted operation go back into a body, as far as they came in one. */
+export function onTheWire(upstream: UpstreamRequest): {
+  target: string;
+  contentType?: string;
+  body: Buffer | undefined;
+} {
+  const { method, path, params, body } = upstream;
+  if (isFormSearch(upstream)) return { target: path, contentType: FORM, body: Buffer.from(encodeParams(params)) };
+  const posted = method === 'POST' ? params.filter((param) => param.element || mayHoldBsn(param)) : [];
+  if (posted.length === 0) return { target: targetOf(path, params), body };
+  const query = params.filter((param) => !posted.includes(param));
+  const resource = writeResource(writeParameters(posted), 'json');
+  return { target: targetOf(path, query), contentType: MEDIA_TYPE.json, body: Buffer.from(resource) };
+}
+
+function acceptOf({ format, content }: UpstreamRequest): string {
+  const named = content?.accept ?? [];
+  return named.length > 0 ? `${named.join(', ')}, ${MEDIA_TYPE[format]};q=0.5` : MEDIA_TYPE[format];
+}
+
+function readReply(
+  { holder }: RequestScope,
+  { method, path, content }: UpstreamRequest,
+  reply: Reply,
+): UpstreamResponse {
+  const { status, body } = reply;
+  const { version } = holder.config.fhir;
+  const header = (name: string): string | undefined => reply.headers[name]?.toString();
   const { essence, format } = readContentType(reply.headers['content-type']);
+  // A web page that nobody asked for is more likely a gateway's than the operation's.
+  if (
+    content &&
+    status === 200 &&
+    essence &&
+    !format &&
+    (essence !== 'text/html' || content.accept.includes(essence))
+  ) {
+    const described = (name: string): string | undefined =>
+      header(name) ?? (name === 'x-security-context' ? content.about : undefined);
+    return {
+      status,
+      headers: reply.headers,
+      document: binaryResource(version, body, undefined, described),
+      isContent: true,
+    };
+  }
   const binaryId =
     method === 'GET' && status === 200 && reply.headers['x-security-context'] && /^\/Binary\/([^/]+)/.exec(path)?.[1];
   let document =
     format && body.length > 0 && (!binaryId || essence.includes('fhir')) ? readDocument(body, format) : undefined;
   // A server may give a Binary's content although we asked for the resource. HAPI does when that content is FHIR.
   if (binaryId && document?.root.resourceType !== 'Binary') {
-    document = binaryResource(holder.config.fhir.version, body, binaryId, (name) => reply.headers[name]?.toString());
+    document = binaryResource(version, body, binaryId, header);
   }
   // Such as a login page, where a write was never made. Only 202, a notification's answer, may say anything.
   if (!document && body.length > 0 && status < 400 && status !== 202)
     throw new Unreadable(`status ${status} with a body that is not FHIR`);
   return { status, headers: reply.headers, document };
+}
+
+/** Seconds or a date. */
+function retryAfterIn({ headers }: Reply): Record<string, string> {
+  const value = headers['retry-after'] ?? '';
+  return /^(?:\d{1,9}|\w{3}, \d\d \w{3} \d{4} [\d:]{8} GMT)$/.test(value) ? { 'retry-after': value } : {};
 }
 
 /** Reads one resource. With status 200 the document is that very resource. */

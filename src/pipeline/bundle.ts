@@ -66,7 +66,7 @@ export async function answerBundle(
   const sendable = steps.flatMap(({ entry, plan }) => (plan ? { entry, upstream: plan.upstream } : []));
   const responses = isAtomic && steps.length > 0 ? await transact(scope, sendable, bundle.format, format) : [];
   if (!Array.isArray(responses)) {
-    const release = { answer: serverRefusal(responses) };
+    const release = { answer: serverRefusal(responses, request) };
     for (const { exchange } of steps) exchange.release = release;
     return release;
   }

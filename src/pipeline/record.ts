@@ -51,7 +51,7 @@ export function accessOf(exchange: Exchange, ofWhole?: Refusal): Access {
 
 export function decisionOf(refusal: Refusal | undefined): NonNullable<Access['decision']> {
   if (!refusal) return 'allow';
-  return refusal.status < 500 ? 'deny' : 'error';
+  return refusal.isFailure ? 'error' : 'deny';
 }
 
 function describeRequest({ sent, request }: Exchange): Access['request'] {

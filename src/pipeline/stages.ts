@@ -6,6 +6,7 @@ import { authorize } from '../authorize/authorize.js';
 import type { Permit } from '../authorize/permit.js';
 import { type Message, parseRequest } from '../fhir/request/parse.js';
 import type { FhirRequest } from '../fhir/request/request.js';
+import { readResult } from '../forward/applied-search.js';
 import { forward } from '../forward/forward.js';
 import { rebuild } from '../forward/rebuild.js';
 import { Owners } from '../holder/owners.js';
@@ -58,10 +59,12 @@ export async function forwardAndRelease(
   exchange: Exchange,
   transport: Transport = {},
 ): Promise<Answer> {
-  const { permit, check, upstream } = plan;
+  const { upstream } = plan;
   const lap = stopwatch();
-  const response = transport.response ?? (await forward(scope, permit, upstream, transport.client));
+  const given = transport.response ?? (await forward(scope, plan.permit, upstream, transport.client));
+  const { permit, response } = await readResult(scope, plan.permit, upstream, given);
   lap('forward');
+  const check = permit === plan.permit ? plan.check : new ReleaseCheck(scope, permit);
   exchange.release = await release(scope, permit, check, upstream.path, response);
   lap('check');
   return exchange.release.answer;

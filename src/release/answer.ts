@@ -1,7 +1,8 @@
 import { type FhirDocument, type Format, Unreadable } from '../fhir/document/document.js';
 import { type Members, writeResource } from '../fhir/document/serialize.js';
-import { refusalOutcome } from '../fhir/outcome.js';
-import { MEDIA_TYPE } from '../fhir/request/media.js';
+import { outcomeWithoutText, patientResourcesIn, refusalOutcome } from '../fhir/outcome.js';
+import { answerFormat, MEDIA_TYPE } from '../fhir/request/media.js';
+import type { FhirRequest } from '../fhir/request/request.js';
 import type { UpstreamResponse } from '../holder/upstream.js';
 import type { Refusal } from '../refusal.js';
 
@@ -28,11 +29,25 @@ export function refusalAnswer(refusal: Refusal, format: Format, requestId: strin
   return ownAnswer(refusal.status, refusalOutcome(refusal, requestId), format, headers);
 }
 
-/** The FHIR server's own 4xx. */
-export function serverRefusal({ status, document }: UpstreamResponse): Answer {
+/** With these a server speaks of other resources than the one that was written, such as one that refers to it. */
+const CONFLICTS = [409, 412];
+/** Each name is looked for in the request's body. */
+const MAX_NAMED = 50;
+
+/** The FHIR server's own 4xx. It keeps its text, unless that may tell of a resource that the request did not name. */
+export function serverRefusal({ status, document }: UpstreamResponse, request: FhirRequest): Answer {
+  const isConflict = CONFLICTS.includes(status);
+  if (!document && isConflict) return ownAnswer(status, outcomeWithoutText(), answerFormat(request));
   if (document?.root.resourceType !== 'OperationOutcome' || document.root.resources().length > 0) {
     throw new Unreadable(`status ${status} without an OperationOutcome`);
   }
+  const isOwn = (key: string): boolean =>
+    request.path.includes(key) ||
+    request.params.some(({ value }) => value.includes(key)) ||
+    !!request.body?.includes(key);
+  const named = patientResourcesIn(document.root);
+  if (isConflict || request.interaction === 'delete' || named.length > MAX_NAMED || !named.every(isOwn))
+    return ownAnswer(status, outcomeWithoutText(document.root), document.format);
   return documentAnswer(status, document);
 }
 

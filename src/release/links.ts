@@ -2,6 +2,7 @@ import { type FhirDocument, valueAt } from '../fhir/document/document.js';
 import { paramValue, targetOf } from '../fhir/request/params.js';
 import { type Message, parseRequest } from '../fhir/request/parse.js';
 import { type FhirRequest, header } from '../fhir/request/request.js';
+import { selfTarget } from '../fhir/request/self-link.js';
 import { wantsCountOnly } from '../fhir/request/subset.js';
 import { isWrite } from '../fhir/request/write-rules.js';
 import { linkTarget } from '../fhir/search-result.js';
@@ -55,7 +56,7 @@ export async function replaceLinks(scope: RequestScope, request: FhirRequest, re
     const isPage = /^(?:first|prev|previous|next|last)$/.test(relation);
     hasOtherPages ||= /^(?:prev|previous|next)$/.test(relation);
     if (url && relation === 'self') {
-      result.setValue(url, page?.publicUrl ?? addresses.publicUrl + target());
+      result.setValue(url, page?.publicUrl ?? addresses.publicUrl + selfTarget(request));
     } else if (url && isPage && !wantsCountOnly(request) && !isWrite(request)) {
       const original = {
         method: request.method === 'POST' ? 'POST' : 'GET',

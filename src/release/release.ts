@@ -1,6 +1,6 @@
 import type { Permit } from '../authorize/permit.js';
 import type { Addresses } from '../fhir/addresses.js';
-import { binaryContent } from '../fhir/binary.js';
+import { binaryContent, checkHasContent } from '../fhir/binary.js';
 import { type Element, type FhirDocument, Unreadable, valueAt } from '../fhir/document/document.js';
 import { keyOf } from '../fhir/references.js';
 import { wantsRawBinary } from '../fhir/request/media.js';
@@ -40,7 +40,7 @@ export async function release(
   if (patient && request.id && !isWrite(request) && (status === 404 || status === 410)) {
     throw new Refusal('not_allowed', { reason: `the resource is absent or deleted (${status})` });
   }
-  if (status >= 400) return { answer: serverRefusal(response) };
+  if (status >= 400) return { answer: serverRefusal(response, request) };
   if (!document && !isWrite(request)) throw new Unreadable(`status ${status} without a FHIR body`);
 
   const headers = releasedHeaders(addresses, request, response);
@@ -97,7 +97,8 @@ function answerWith(
   const { status, document } = response;
   if (!document) return { status, headers };
   if (isRead(request) && isNotModified(request, response)) return { status: 304, headers };
-  if (wantsRawBinary(request)) {
+  if (isRead(request)) checkHasContent(document.root);
+  if (wantsRawBinary(request) || response.isContent) {
     const { contentType, content } = binaryContent(document.root);
     return {
       status,

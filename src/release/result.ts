@@ -5,7 +5,7 @@ import { writeItem } from '../fhir/document/serialize.js';
 import { WITHHELD_OUTCOME } from '../fhir/outcome.js';
 import { lastTwoSegments, referencesIn } from '../fhir/references.js';
 import { paramValue } from '../fhir/request/params.js';
-import type { FhirRequest } from '../fhir/request/request.js';
+import { type FhirRequest, isSearch } from '../fhir/request/request.js';
 import { wantsCountOnly } from '../fhir/request/subset.js';
 import { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
@@ -113,10 +113,6 @@ function onlyForOthers(kept: Element[], shared: Set<Element>, others: Element[],
   const needed = reachedFrom(kept.filter((entry) => !shared.has(entry)));
   const telling = isCutDown ? shared : reachedFrom(others);
   return new Set([...shared].filter((entry) => telling.has(entry) && !needed.has(entry)));
-}
-
-function isSearch({ interaction, operation }: FhirRequest): boolean {
-  return interaction === 'search-type' || operation === 'lastn';
 }
 
 /** An entry that tells no resource type is nobody's only as the deletion in a history. */

@@ -37,6 +37,7 @@ export function entryMessage(entry: Element, bundle: FhirRequest, answerFormat: 
     target,
     headers,
     body: patch?.content ?? (resource && Buffer.from(resource.source())),
+    isEntry: true,
   };
 }
 

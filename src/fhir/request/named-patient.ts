@@ -1,8 +1,8 @@
 import { Refusal } from '../../refusal.js';
-import { BSN_SYSTEM, isBsn, NOBODY, type Owner, patientOwner, together } from '../ownership/patient.js';
+import { BSN_SYSTEM, BSN_SYSTEMS, isBsn, NOBODY, type Owner, patientOwner, together } from '../ownership/patient.js';
 import type { OwnerRule } from '../ownership/rules.js';
-import { isPatientParam, malformed, quoteName } from './params.js';
-import type { FhirRequest, Param } from './request.js';
+import { isKnownOperation, isPatientParam, malformed, quoteName } from './params.js';
+import { type FhirRequest, isPosted, type Param } from './request.js';
 import { isId } from './routes.js';
 
 /** What a request's path and parameters say about its patient. */
@@ -11,11 +11,14 @@ export interface NamedPatient {
   readonly owner: Owner;
   /** The parameters, with those that name the patient in the form that the server's version has. */
   readonly params: readonly Param[];
+  /** Those among `params` that name the patient by BSN. */
+  readonly byBsn: readonly Param[];
 }
 
 /** Refuses every way to name a patient that could match more than one. */
 export function readNamedPatient(request: FhirRequest, rule: OwnerRule | undefined, publicUrl: string): NamedPatient {
   let owner = request.type === 'Patient' && request.id ? patientOwner({ id: request.id }) : NOBODY;
+  const byBsn: Param[] = [];
   const params = request.params.map((param) => {
     const [base = '', rest = ''] = param.name.split(/(?=[:.])(.*)/);
     const role = roleOf(base, rest, request, rule);
@@ -23,11 +26,32 @@ export function readNamedPatient(request: FhirRequest, rule: OwnerRule | undefin
     const named = readValue(param, role, rest, publicUrl);
     owner = together(owner, named);
     if (owner.kind === 'several') throw ambiguous('It names two patients.');
-    if (role !== 'reference' || named.kind !== 'patient') return param;
-    const name = nameOnServer(base, request, rule);
-    return named.id ? { name, value: `Patient/${named.id}` } : { name: name + rest, value: param.value };
+    if (named.kind !== 'patient') return param;
+    const name = role === 'reference' ? nameOnServer(base, request, rule) : base;
+    if (named.id) return role === 'reference' ? { ...param, name, value: `Patient/${named.id}` } : param;
+    const renamed = { ...param, name: name + rest };
+    byBsn.push(renamed);
+    return renamed;
   });
-  return { owner, params };
+  return { owner, params, byBsn };
+}
+
+/**
+ * The parameters that give way to the patient's ids, because the server would not find the patient by them, or because
+ * they would put a posted BSN in a URL. HAPI has no `:identifier`, and finds a BSN only as it is stored.
+ */
+export function replacedByIds(request: FhirRequest, byBsn: readonly Param[], isFoundByBsn: boolean): readonly Param[] {
+  if (request.interaction !== 'search-type' && !isKnownOperation(request)) return [];
+  const isPlain = ({ name, value }: Param): boolean =>
+    !name.endsWith(':identifier') && isBsn(value.replace(`${BSN_SYSTEM}|`, ''));
+  return isFoundByBsn && !isPosted(request) && byBsn.every(isPlain) ? [] : byBsn;
+}
+
+/** Whether a parameter that `readNamedPatient` or `narrowingParam` gave is one that names the patient. */
+export function limitsToPatient(param: Param, rule: OwnerRule | undefined): boolean {
+  const name = param.name.replace(/(?::Patient)?\.identifier$/, '');
+  if (rule?.kind === 'patient' && name === 'identifier') return param.value.startsWith(`${BSN_SYSTEM}|`);
+  return rule?.params?.includes(name) ?? false;
 }
 
 /** The parameter that limits a search on this type to one patient. */
@@ -55,13 +79,16 @@ function nameOnServer(base: string, { type, operation }: FhirRequest, rule: Owne
 }
 
 function readValue({ name, value }: Param, role: Role, rest: string, publicUrl: string): Owner {
-  const modifier = role === 'reference' ? rest.replace(/^(?::Patient)?(?:\.identifier)?/, '') : rest;
+  const modifier = role === 'reference' ? rest.replace(/^(?::Patient)?(?:[.:]identifier)?/, '') : rest;
   if (modifier) throw ambiguous(`The modifier in ${quoteName(name)} changes whom it matches.`);
   if (/[,\\]/.test(value)) throw ambiguous(`${quoteName(name)} takes one value, without commas or backslashes.`);
-  if (role === 'identifier' && !value.includes(BSN_SYSTEM)) return NOBODY;
-  if (role === 'identifier' || rest.endsWith('.identifier')) {
-    const bsn = value.startsWith(`${BSN_SYSTEM}|`) ? value.slice(BSN_SYSTEM.length + 1) : '';
-    if (!isBsn(bsn)) throw ambiguous(`${quoteName(name)} takes ${BSN_SYSTEM}| and nine digits.`);
+  if (role === 'identifier' && !BSN_SYSTEMS.some((system) => value.includes(system))) return NOBODY;
+  if (role === 'identifier' || rest.endsWith('identifier')) {
+    const [system = '', digits = ''] = value.split(/\|(.*)/);
+    // A client that keeps the BSN as a number has lost its leading zero.
+    const bsn = digits.length === 8 ? `0${digits}` : digits;
+    if (!BSN_SYSTEMS.includes(system) || !isBsn(bsn))
+      throw ambiguous(`${quoteName(name)} takes ${BSN_SYSTEM}| and nine digits.`);
     return patientOwner({ bsn });
   }
   const relative = value.startsWith(`${publicUrl}/Patient/`) ? value.slice(publicUrl.length + 1) : value;

@@ -1,4 +1,5 @@
 import { Refusal } from '../../refusal.js';
+import { BSN_SYSTEMS } from '../ownership/patient.js';
 import type { FhirRequest, Param } from './request.js';
 
 /** They shape the answer, and cannot change which resources match. */
@@ -17,8 +18,8 @@ const OPERATIONS = new Map<string, { readonly on?: 'type' | 'instance'; readonly
   ['Observation/lastn', { on: 'type' }],
 ]);
 
-/** The parameters that FHIR uses to say whom a resource is about, plain, typed or chained to an identifier. */
-const PATIENT_PARAM = /^(?:patient|subject|beneficiary)(?::Patient)?(?:\.identifier)?$/;
+/** The parameters that FHIR uses to say whom a resource is about, plain, typed or by an identifier. */
+const PATIENT_PARAM = /^(?:patient|subject|beneficiary)(?::Patient)?(?:[.:]identifier)?$/;
 
 const NAME = /^[A-Za-z_][\w.:-]{0,199}$/;
 const NOT_TEXT = /[\p{Cc}\p{Cs}]/u;
@@ -36,7 +37,6 @@ export function parseParams(text: string, limit: number): Param[] {
 
 export function checkedParam(name: string, value: string): Param {
   if (!NAME.test(name)) throw malformed('A parameter name holds a character that FHIR names do not have.');
-  if (value.trim() === '') throw malformed(`${quoteName(name)} has no value. Servers ignore such a filter.`);
   if (NOT_TEXT.test(value)) throw malformed(`${quoteName(name)} holds a control character.`);
   return { name, value };
 }
@@ -45,7 +45,7 @@ export function checkParamsTogether(params: readonly Param[], limit: number): vo
   if (params.length > limit) throw new Refusal('too_large', { detail: `limits.parameters is ${limit}.` });
   const seen = new Set<string>();
   for (const { name, value } of params) {
-    if (SINGLE_PARAMS.has(name) && seen.has(name)) throw malformed(`${name} is given more than once.`);
+    if (SINGLE_PARAMS.has(name) && seen.has(name)) throw malformed(`${name} is given with two different values.`);
     if (name === '_count' && !/^(?:0|[1-9]\d{0,8})$/.test(value)) throw malformed('_count must be a whole number.');
     if (name === '_summary' && !/^(?:true|false|text|data|count)$/.test(value)) {
       throw malformed('_summary must be true, false, text, data or count.');
@@ -82,11 +82,23 @@ export function isSearchParam(param: Param): boolean {
   return !RESULT_PARAMS.has(param.name) && !isInclude(param);
 }
 
+export function isSingleParam({ name }: Param): boolean {
+  return SINGLE_PARAMS.has(name);
+}
+
 export function isPatientParam({ name }: Param): boolean {
   return PATIENT_PARAM.test(name);
 }
 
-export function isKnownOperation({ type, operation }: FhirRequest): boolean {
+/** Whether the value may be someone's BSN. A search with one is sent as a form, since URLs end up in logs. */
+export function mayHoldBsn({ name, value }: Param): boolean {
+  return (
+    BSN_SYSTEMS.some((system) => value.includes(system)) ||
+    (/identifier|bsn/i.test(name) && /(?:^|,)\|?\d{8,9}(?:,|$)/.test(value))
+  );
+}
+
+export function isKnownOperation({ type, operation }: Pick<FhirRequest, 'type' | 'operation'>): boolean {
   return OPERATIONS.has(`${type}/${operation}`);
 }
 

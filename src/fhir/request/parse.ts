@@ -3,8 +3,18 @@ import { binaryResource } from '../binary.js';
 import { type FhirDocument, TooComplex, Unreadable, valueAt } from '../document/document.js';
 import { readDocument, readText } from '../document/read.js';
 import { TYPES } from '../ownership/rules.js';
-import { FORM, JSON_PATCH, readContentType } from './media.js';
-import { checkedParam, checkOperationLevel, checkParamsTogether, malformed, parseParams } from './params.js';
+import { FORM, JSON_PATCH, readContentType, readsAsUtf8 } from './media.js';
+import { isEmpty, normaliseFilters, withoutRedundant } from './normalise.js';
+import { readParameters } from './parameters-resource.js';
+import {
+  checkOperationLevel,
+  checkParamsTogether,
+  isKnownOperation,
+  isPatientParam,
+  malformed,
+  parseParams,
+  quoteName,
+} from './params.js';
 import { type FhirRequest, type FhirVersion, header, type Interaction, type Param } from './request.js';
 import { findRoute, type Route } from './routes.js';
 
@@ -16,6 +26,7 @@ export interface Message {
   readonly target: string;
   readonly headers: FhirRequest['headers'];
   readonly body?: Buffer | undefined;
+  readonly isEntry?: boolean | undefined;
 }
 
 export interface ParseLimits {
@@ -40,10 +51,10 @@ export function parseRequest(message: Message, version: FhirVersion, limits: Par
   const split = target.includes('?') ? target.indexOf('?') : target.length;
   const route = findRoute(method, target.slice(0, split), TYPES[version]);
   checkOperationLevel(route.slots);
-  const query = parseParams(target.slice(split + 1), limits.parameters);
+  const query = normalise(route, parseParams(target.slice(split + 1), limits.parameters));
   const body = message.body?.length ? message.body : undefined;
   const read = readingBody(() => parseBody(route, { ...message, body }, version, limits));
-  const params = [...query, ...(read.params ?? []), ...compartmentParams(route)];
+  const params = withoutRedundant([...query, ...normalise(route, read.params ?? []), ...compartmentParams(route)]);
   checkParamsTogether(params, limits.parameters);
   const { type, id, versionId, operation } = route.slots;
   const interaction = read.interaction ?? route.interaction;
@@ -62,7 +73,18 @@ export function parseRequest(message: Message, version: FhirVersion, limits: Par
     headers,
     body,
     document,
+    isEntry: message.isEntry,
   };
+}
+
+/** Only where a parameter is a filter can an empty one be left out. In a write's condition that would widen the write. */
+function normalise({ interaction, slots }: Route, given: readonly Param[]): Param[] {
+  const params = withoutRedundant(given);
+  const onlyReads = /^(?:search|history|v?read|capabilities)/.test(interaction) || isKnownOperation(slots);
+  // An empty patient is a client's slip, which a token's patient must not paper over.
+  const empty = params.find((param) => isEmpty(param) && (!onlyReads || isPatientParam(param)));
+  if (empty) throw malformed(`${quoteName(empty.name)} has no value.`);
+  return onlyReads ? normaliseFilters(params) : params;
 }
 
 /** Turns what is wrong with a client's body into its refusal. */
@@ -83,14 +105,15 @@ function parseBody(route: Route, message: Message, version: FhirVersion, limits:
   }
   if (route.body === 'none') throw malformed('This interaction takes no body.');
   if ((message.headers['content-type']?.length ?? 0) > 1) throw malformed('Content-Type is given more than once.');
-  const { essence, format, isUtf8 } = readContentType(header(message, 'content-type'));
+  const contentType = readContentType(header(message, 'content-type'));
+  const { essence, format } = contentType;
   if (route.body === 'resource' && route.slots.type === 'Binary' && essence && !essence.includes('fhir')) {
     return { document: binaryResource(version, body, route.slots.id, (name) => header(message, name)) };
   }
   if ((route.body === 'form' || route.body === 'parameters') && body.length > MAX_PARAMS_BYTES) {
     throw new Refusal('too_large', { detail: `Parameters in a body take at most ${MAX_PARAMS_BYTES} bytes.` });
   }
-  if (!isUtf8) throw new Refusal('unsupported_media_type', { detail: 'FHIR is UTF-8.' });
+  if (!readsAsUtf8(body, contentType)) throw new Refusal('unsupported_media_type', { detail: 'FHIR is UTF-8.' });
   if (route.body === 'form') {
     if (essence !== FORM) throw new Refusal('unsupported_media_type', { detail: `A search takes ${FORM}.` });
     return { params: parseParams(readText(body), limits.parameters) };
@@ -111,28 +134,11 @@ function parseResource({ body, slots }: Route, document: FhirDocument): Body {
   if (body === 'resource' && slots.id && valueAt(root, 'id') !== slots.id) {
     throw new Unreadable("The resource's id differs from the URL's");
   }
-  if (body === 'parameters') return { params: operationParams(document) };
+  if (body === 'parameters') return { params: readParameters(root) };
   if (body !== 'bundle') return { document };
   const type = valueAt(root, 'type');
   if (type !== 'batch' && type !== 'transaction') throw new Unreadable('The Bundle is not a batch or a transaction');
   return { interaction: type, document };
-}
-
-/** An operation's Parameters, as they would stand in a URL. The upstream request is rebuilt from these alone. */
-function operationParams({ root }: FhirDocument): Param[] {
-  return root.children('parameter').map((parameter) => {
-    const [value, ...more] = parameter.children().filter(({ name }) => /^(?:value|resource|part)/.test(name));
-    if (!value || more.length > 0) throw new Unreadable('Each parameter needs one value');
-    const token = (code: string): string => `${valueAt(value, 'system') ?? ''}|${valueAt(value, code) ?? ''}`;
-    const texts: Record<string, (() => string | undefined) | undefined> = {
-      valueIdentifier: () => token('value'),
-      valueCoding: () => token('code'),
-      valueReference: () => valueAt(value, 'reference'),
-    };
-    const text = value.value ?? texts[value.name]?.();
-    if (text === undefined) throw new Unreadable('A parameter must be a primitive, Identifier, Coding or Reference');
-    return checkedParam(valueAt(parameter, 'name') ?? '', text);
-  });
 }
 
 /** HAPI has no compartment search, so it is judged and sent as a search on the type. */

@@ -25,6 +25,8 @@ export type Interaction =
 export interface Param {
   readonly name: string;
   readonly value: string;
+  /** For one of an operation's Parameters, the element that held it, such as `valueCode`. */
+  readonly element?: string;
 }
 
 /** A request as it is judged and as it is sent on. Nothing else of the client's message travels further. */
@@ -49,6 +51,8 @@ export interface FhirRequest {
   readonly body?: Buffer | undefined;
   /** The body, when it is a resource or a patch. */
   readonly document?: FhirDocument | undefined;
+  /** Set for an entry of a batch or transaction. */
+  readonly isEntry?: boolean | undefined;
   /** Set when a page link was followed. The rest of the request is then the search that the page is of. */
   readonly page?: { readonly upstreamTarget: string; readonly publicUrl: string } | undefined;
 }
@@ -60,6 +64,15 @@ export function isBundle({ interaction }: FhirRequest): boolean {
 /** Whether a Bundle in its answer is a result to judge entry by entry, and not one stored resource. */
 export function givesResult({ interaction }: FhirRequest): boolean {
   return interaction === 'search-type' || interaction === 'operation' || interaction.startsWith('history');
+}
+
+/** Whether it came in a POST, so that the client has kept its parameters out of the logs of URLs. */
+export function isPosted({ method, isEntry }: FhirRequest): boolean {
+  return method === 'POST' || isEntry === true;
+}
+
+export function isSearch({ interaction, operation }: FhirRequest): boolean {
+  return interaction === 'search-type' || operation === 'lastn';
 }
 
 export function isRead({ interaction }: FhirRequest): boolean {

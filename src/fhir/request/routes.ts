@@ -70,6 +70,8 @@ export function isId(text: string): boolean {
 /** `rawPath` is below the base, still percent-encoded. Only a leading `$` may be encoded, as HAPI decodes ids twice. */
 export function findRoute(method: string, rawPath: string, types: Types): Route {
   const segments = rawPath.replaceAll('/%24', '/$').split('/').slice(1);
+  // A client whose base URL ends in a slash sends two.
+  if (segments[0] === '') segments.shift();
   if (segments.at(-1) === '') segments.pop();
   const fits = (part: string, segment: string): boolean => {
     if (part === ':type' || part === ':compartment') return types.has(segment);
