@@ -1,7 +1,6 @@
 // `npm run bench [all | section…]` prints the tables of docs/performance.md; without a name, the headline.
 
 import { createHash, randomUUID } from 'node:crypto';
-import { readdirSync } from 'node:fs';
 import { calculateJwkThumbprint, exportJWK, generateKeyPair, SignJWT } from 'jose';
 import { loadPolicies } from '../src/config/policies.js';
 import { Addresses } from '../src/fhir/addresses.js';
@@ -12,6 +11,7 @@ import { guideInput } from '../src/policy/input.js';
 import { ReleaseCheck } from '../src/release/may-leave.js';
 import { release } from '../src/release/release.js';
 import { DOCTOR } from '../src/sandbox/issuer.js';
+import { allShipped } from '../test/support/pep.js';
 import { findDirectives } from '../test/support/records.js';
 import { load, percentile } from './load.js';
 import { JWT_ISSUER, mocks, publicUrl, search, startSubject } from './rig.js';
@@ -19,9 +19,7 @@ import { consents } from './workload.js';
 
 const COUNT = Number(process.env.BENCH_REQUESTS ?? 3000);
 const ROUNDS = 7;
-const SHIPPED = readdirSync(new URL('../policies', import.meta.url))
-  .filter((name) => name !== 'lib')
-  .map((use) => ({ use }));
+const SHIPPED = allShipped();
 
 const row = (...cells) =>
   console.log(

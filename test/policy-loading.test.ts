@@ -8,9 +8,8 @@ import fc from 'fast-check';
 import { createTar } from 'nanotar';
 import { loadPolicies } from '../src/config/policies.js';
 import { holderSchema } from '../src/config/schema.js';
-import { shippedPolicies } from '../src/config/shipped.js';
 import { shapeInput } from '../src/policy/shapes.js';
-import { assertRefused, fixturePolicy, startPep } from './support/pep.js';
+import { allShipped, assertRefused, fixturePolicy, startPep } from './support/pep.js';
 import { A } from './support/records.js';
 
 const scratch = mkdtempSync(join(tmpdir(), 'policies-'));
@@ -42,8 +41,8 @@ const SEARCH = { method: 'GET', interaction: 'search-type', type: 'Flag', query:
 const withCode = (code) => ({ action: { fhir_rest: { search_params: { code: [code] } } } });
 
 test('every shipped policy loads, and refuses an empty input', async () => {
-  const [policies] = await loadPolicies([holder(shippedPolicies().map((use) => ({ use })))]);
-  assert.equal(policies.length, 15);
+  const [policies] = await loadPolicies([holder(allShipped())]);
+  assert.equal(policies.length, 16);
   for (const policy of policies) assert.equal(policy.evaluate({}).allow, false, policy.name);
 });
 

@@ -5,9 +5,9 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { loadPolicies } from '../src/config/policies.js';
 import { holderSchema } from '../src/config/schema.js';
-import { shippedPolicies } from '../src/config/shipped.js';
 import { judgeOf } from '../src/policy/decide.js';
 import { screen } from '../src/policy/screen.js';
+import { allShipped } from './support/pep.js';
 import { A, B, BSN } from './support/records.js';
 
 const config = holderSchema.parse({
@@ -17,7 +17,7 @@ const config = holderSchema.parse({
   fhir: { url: 'https://hapi.example' },
   issuers: [{ issuer: 'https://auth.example', jwks_url: 'https://auth.example/jwks' }],
   mitz: { url: 'https://mitz.example' },
-  policies: shippedPolicies().map((use) => ({ use })),
+  policies: allShipped(),
 });
 const [policies] = await loadPolicies([{ file: 'holder.yaml', config }]);
 

@@ -2,9 +2,8 @@
 
 import assert from 'node:assert/strict';
 import { after, beforeEach, test } from 'node:test';
-import { shippedPolicies } from '../src/config/shipped.js';
 import { DOCTOR } from '../src/sandbox/issuer.js';
-import { assertRefused, HOLDER_URA, startPep } from './support/pep.js';
+import { allShipped, assertRefused, HOLDER_URA, startPep } from './support/pep.js';
 import { A, B, BSN, RECORDS, URA } from './support/records.js';
 
 const SCT = 'http://snomed.info/sct';
@@ -44,7 +43,7 @@ const notification = (changes = {}) => ({
 });
 
 const pep = await startPep({
-  holder: { policies: shippedPolicies().map((use) => ({ use })) },
+  holder: { policies: allShipped() },
   records: [
     ...RECORDS,
     task('handover'),
@@ -188,6 +187,15 @@ const WITH_CONSENT = {
       'DocumentReference?patient=A&status=current&_include=DocumentReference:related',
       'Condition/problem',
     ],
+  },
+  capability: {
+    category: 'GGC002',
+    served: [
+      `Observation?patient.identifier=${BSN}|${A.bsn}&category=laboratory&_include=Observation:specimen`,
+      `Observation/$lastn?patient=A&code=${WEIGHT}&max=5`,
+      'Patient/A',
+    ],
+    refused: ['Observation?patient=A&status=final', 'Specimen?patient=A', 'Condition/problem'],
   },
   localization: { category: 'GGC002', served: ['HEAD Patient/A'], refused: ['Patient/A', 'HEAD Observation/obs-a'] },
   eps_summary: {

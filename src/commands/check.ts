@@ -19,6 +19,10 @@ export async function check({ config, connect }: { config: string; connect?: boo
     console.log(
       `${holder.public_url} (URA ${holder.ura}): ${loaded.policies[index]?.map(({ name, mode }) => `${name} (${mode})`).join(', ')}`,
     );
+    for (const { name, opens, mitz } of loaded.policies[index] ?? []) {
+      if (opens)
+        console.log(`  ${name} opens in full, with consent for ${mitz.category}: ${opens.join(', ') || 'nothing'}`);
+    }
   });
   console.log('The configuration and the policies are valid.');
   return connect ? tryDependencies(loaded) : 0;

@@ -115,6 +115,9 @@ function remediesFor({ code, notes }: Refusal, { holder, caller }: Scenario, acc
   const granted = request?.id ? `${request.type}/${request.id}` : 'the patient';
   const advice = new Map([
     ['out_of_scope', 'the request must be one of the use case (docs/use-cases.md)'],
+    ['resource_out_of_scope', 'the stored resource must be one that the use case reads (docs/use-cases.md)'],
+    ['purpose_not_accepted', "the token's purpose of use must be one that the use case accepts, such as TREAT"],
+    ['task_change_invalid', 'the update may only move the status of the Task forward (docs/use-cases.md)'],
     ['consent_missing', 'the patient must be known here by a BSN, and have given consent in Mitz'],
     [
       'grant_missing',

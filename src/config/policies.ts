@@ -13,7 +13,7 @@ import type { Config } from './load.js';
 import { readManifest } from './manifest.js';
 import { ConfigError, Invalid, type Problem } from './problems.js';
 import type { HolderConfig, PolicyConfig } from './schema.js';
-import { SHIPPED_FOLDER } from './shipped.js';
+import { CAPABILITY, SHIPPED_FOLDER } from './shipped.js';
 import { verifiedFiles } from './signature.js';
 import { YamlFile } from './yaml.js';
 
@@ -54,11 +54,13 @@ async function loadPolicy(entry: PolicyConfig, holder: HolderConfig, files: File
     throw new Invalid(`${name} reads mitz_consent, but this holder has no mitz`, 'Add mitz.url.');
   }
   const statements = entry.capability_statements ?? manifest.capability_statements ?? [];
+  const capability = files.once(['statements', ...statements], () => readStatements(statements, files));
   return makePolicy(wasm, {
-    name,
+    name: entry.name ?? name,
     mode: entry.mode,
     input: entry.input,
     isShipped: entry.use !== undefined,
+    opens: entry.use === CAPABILITY ? capability?.opens : undefined,
     needs: manifest.needs,
     hasMitz: holder.mitz !== undefined,
     mitz: {
@@ -67,7 +69,7 @@ async function loadPolicy(entry: PolicyConfig, holder: HolderConfig, files: File
     },
     qualifications: manifest.qualifications,
     permitParams: [...manifest.permit_params, ...entry.permit_params],
-    capability: files.once(['statements', ...statements], () => readStatements(statements, files)),
+    capability,
   });
 }
 

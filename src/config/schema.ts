@@ -180,7 +180,7 @@ export const holderSchema = v.section(
       if (other) v.refuse(`holds a mandate of URA ${other.ura}`, "List it in that holder's file.");
     });
     refuseRepeats(context, 'issuers', issuers, (item) => item.issuer);
-    refuseRepeats(context, 'policies', policies, (item) => item.use ?? item.name, canonicalName);
+    refuseRepeats(context, 'policies', policies, (item) => item.name ?? item.use, canonicalName);
   },
 );
 

@@ -7,6 +7,8 @@ import type { FhirRequest, Param } from './request/request.js';
 export interface Capability {
   /** The canonical URLs of the statements that no other one imports. */
   readonly urls: string[];
+  /** The types that can be read or searched, and then the includes, which can give further types. */
+  readonly opens: readonly string[];
   /** The guide's `capability_checked`: the interaction or operation is listed, and so is each parameter. */
   allows(request: FhirRequest): boolean;
   /** Whether a widening parameter is listed, or an operation given as `{ name: '$op', value: '' }`. */
@@ -31,9 +33,20 @@ export function readCapability(files: { name: string; bytes: Buffer }[]): Capabi
   const offered: Offered = (type, kind, name) => keys.has(`${type} ${kind} ${name}`);
   return {
     urls: urls.filter((url) => !statements.some(({ imports }) => imports.includes(url))),
+    opens: openedBy(offers),
     allows: (request) => allows(offered, request),
     lists: (request, param) => lists(offered, request.type ?? '', param),
   };
+}
+
+function openedBy(offers: readonly Offer[]): string[] {
+  const types = offers.flatMap(({ type, kind, name }) =>
+    /^(?:\w+ interaction (?:v?read|search-type)|Observation operation lastn)$/.test(`${type} ${kind} ${name}`)
+      ? type
+      : [],
+  );
+  const includes = offers.flatMap(({ kind, name }) => (kind.endsWith('include') ? `${kind}=${name}` : []));
+  return [...new Set([...types.sort(), ...includes.sort()])];
 }
 
 function allows(offered: Offered, request: FhirRequest): boolean {

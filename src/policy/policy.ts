@@ -19,6 +19,8 @@ export interface Policy {
   readonly input: InputShape;
   /** Only a shipped policy is trusted to give the reasons by which a request is refused before the patient is known. */
   readonly isShipped: boolean;
+  /** For `use: capability`: the whole types and the includes that its statements open. */
+  readonly opens?: readonly string[] | undefined;
   readonly needs: readonly Need[];
   /** The scopes under `context.local_consent` that it can read. */
   readonly consentScopes: readonly string[] | 'all';

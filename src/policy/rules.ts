@@ -6,7 +6,8 @@ import type { Dependencies } from './dependencies.js';
 import type { InputShape, Need, Policy } from './policy.js';
 import type { WasmPolicy } from './wasm.js';
 
-export interface PolicySettings extends Pick<Policy, 'name' | 'mode' | 'input' | 'isShipped' | 'needs' | 'mitz'> {
+export interface PolicySettings
+  extends Pick<Policy, 'name' | 'mode' | 'input' | 'isShipped' | 'opens' | 'needs' | 'mitz'> {
   /** Without Mitz, `mitz_consent` is always false. */
   readonly hasMitz: boolean;
   readonly qualifications: readonly string[];

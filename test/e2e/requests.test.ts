@@ -8,7 +8,7 @@ import { after, mock, test } from 'node:test';
 import { SHIPPED_FOLDER, shippedPolicies } from '../../src/config/shipped.js';
 import { WasmPolicy } from '../../src/policy/wasm.js';
 import { DOCTOR } from '../../src/sandbox/issuer.js';
-import { assertRefused, entriesOf, HOLDER_URA, startPep } from '../support/pep.js';
+import { allShipped, assertRefused, entriesOf, HOLDER_URA, startPep } from '../support/pep.js';
 import { A, B, BSN, observation, patient, URA } from '../support/records.js';
 import { startHapi } from './harness/hapi.js';
 import { sharedData, tool } from './harness/tools.js';
@@ -45,7 +45,7 @@ const naming = (url, id) => adding(url, typeOf(url) === 'Patient' ? `_id=${id}` 
 const evaluations = mock.method(WasmPolicy.prototype, 'evaluate');
 
 async function proxy(t, fhir, records = []) {
-  const pep = await startPep({ holder: { fhir, policies: shippedPolicies().map((use) => ({ use })) }, records });
+  const pep = await startPep({ holder: { fhir, policies: allShipped() }, records });
   t.after(() => pep.stop());
   return pep;
 }
@@ -256,10 +256,13 @@ test('on every input of the tests above, every policy decides as opa eval does',
     for: { reference: 'Patient/A' },
   };
   await pep.send('POST', '/Task', { token, body: task });
+  await pep.get('/Patient/A', { token: await pep.token({ scope: 'documents capability', purpose_of_use: 'HRESCH' }) });
 
   const texts = new Set(evaluations.mock.calls.map((call) => JSON.stringify(call.arguments[0])));
   evaluations.mock.restore();
-  const input = `[${[...texts]}]`;
+  // A referral asks what eOverdracht asks, under another grant.
+  const referrals = [...texts].map((text) => text.replace('{"scope":"eoverdracht"}', '{"scope":"referral"}'));
+  const input = `[${[...new Set([...texts, ...referrals])]}]`;
   const inputs = JSON.parse(input);
   t.diagnostic(`${inputs.length} inputs`);
   assert.ok(inputs.length > ROWS.length * 2);

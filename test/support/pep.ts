@@ -5,6 +5,7 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import supertest from 'supertest';
 import { stringify } from 'yaml';
+import { CAPABILITY, shippedPolicies } from '../../src/config/shipped.js';
 import { log } from '../../src/log.js';
 import { createIssuer, DOCTOR } from '../../src/sandbox/issuer.js';
 import { createMitz } from '../../src/sandbox/mitz.js';
@@ -25,6 +26,12 @@ export const fixturePolicy = (name, more = {}) => ({
   name,
   ...more,
 });
+
+export const LAB2ZORG = fileURLToPath(new URL('../../config/examples/lab2zorg.json', import.meta.url));
+
+/** A holder's entries for all shipped policies. */
+export const allShipped = () =>
+  shippedPolicies().map((use) => (use === CAPABILITY ? { use, capability_statements: [LAB2ZORG] } : { use }));
 
 /** `allow if input.context.mitz_consent`, with includes permitted. */
 export const LOOSEST = fixturePolicy('loosest', { permit_params: ['_include', '_revinclude'] });

@@ -9,6 +9,8 @@ interaction := input.action.fhir_rest.interaction_type
 
 searched_type := input.resource.type if interaction == "search-type"
 
+reads if interaction in {"read", "vread"}
+
 read_type := input.resource.type if interaction == "read"
 
 operation := input.action.fhir_rest.operation if interaction == "operation"
@@ -20,7 +22,7 @@ stored := input.resource.properties.stored_codes
 shared_types := {"Location", "Medication", "Organization", "Practitioner", "PractitionerRole"}
 
 reads_no_patient_data if {
-	interaction in {"read", "vread"}
+	reads
 	_is_about_no_patient
 }
 

@@ -26,7 +26,7 @@ read(sections) if {
 	count(sections) > 0
 }
 
-holds_resource(_) if fhir.interaction != "read"
+holds_resource(_) if not fhir.reads
 
 # A search for one of the sections could match the resource that is read.
 holds_resource(sections) if {

@@ -1,7 +1,7 @@
 import { canonicalName } from '../../policy/rules.js';
 import { publicKey } from '../pem.js';
 import { didYouMean } from '../problems.js';
-import { shippedPolicies } from '../shipped.js';
+import { CAPABILITY, shippedPolicies } from '../shipped.js';
 import * as v from '../values.js';
 
 const shippedName = v.scalar('shipped policy', (value) => {
@@ -33,7 +33,9 @@ export const policy = v.section(
         'Write what follows `package` in the Rego.',
       )
       .optional()
-      .describe('With `path`: the Rego package whose `allow` rule decides.'),
+      .describe(
+        'With `path`: the Rego package whose `allow` rule decides. With `use: capability`: a name of your choice.',
+      ),
     signed_by: publicKey.optional().describe('With a bundle: the public key that must have signed it.'),
     input: v
       .choice('gf', 'gf-scalar', 'knooppunt')
@@ -54,12 +56,14 @@ export const policy = v.section(
       .describe("CapabilityStatements in JSON or XML, in place of the manifest's."),
     mitz: mitzQuestion.optional().describe('What Mitz is asked for this policy.'),
   },
-  ({ use, path, name, input, signed_by }, context) =>
+  ({ use, path, name, input, signed_by, capability_statements }, context) =>
     v.report(context, [], () => {
       if (!use === !path)
         v.refuse('needs exactly one of use and path', 'Write use for a shipped policy, path for your own.');
       if (path && !name) v.refuse('has a path without a name', 'Add name: the Rego package.');
-      if (use && name) v.refuse('a shipped policy cannot be renamed', 'Remove name.');
+      if (use && use !== CAPABILITY && name) v.refuse('a shipped policy cannot be renamed', 'Remove name.');
+      if (use === CAPABILITY && !capability_statements?.length)
+        v.refuse('capability has no rules of its own', 'Add capability_statements: the files that say what it allows.');
       if (use && signed_by) v.refuse('shipped policies are not signed', 'Remove signed_by.');
       if (use && input !== 'gf') v.refuse('shipped policies take the input gf', 'Remove input.');
     }),

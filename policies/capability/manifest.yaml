@@ -1,0 +1,2 @@
+needs: [directory]
+mitz: { category: GGC002, purpose: TREAT }
