@@ -18,6 +18,12 @@ export const shadowDisagreements = new Counter({
   labelNames: ['holder', 'policy'],
 });
 
+export const emergencyAccesses = new Counter({
+  name: 'fhir_pep_emergency_accesses_total',
+  help: "Accesses in which an emergency role lifted a patient's partial restrictions, or could have",
+  labelNames: ['holder'],
+});
+
 export const reloads = new Counter({
   name: 'fhir_pep_reloads_total',
   help: 'Reloads of the configuration by outcome',

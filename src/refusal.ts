@@ -15,6 +15,7 @@ export const REFUSALS = {
   write_not_permitted: [403, 'forbidden', 'This write cannot be made through the proxy.'],
   page_link_invalid: [403, 'forbidden', 'This page link was altered, has expired or is not yours. Repeat the search.'],
   unknown_base: [404, 'not-found', 'No data holder is served at this address.'],
+  not_found: [404, 'not-found', 'There is no such resource.'],
   not_acceptable: [406, 'not-supported', 'Answers are available as FHIR JSON and FHIR XML only.'],
   request_timeout: [408, 'timeout', 'The request did not arrive in time.'],
   version_conflict: [412, 'conflict', 'If-Match does not name the current version.'],

@@ -42,7 +42,7 @@ test('a grant opens the resource that it names, without Mitz, until it is withdr
   pep.fhir.put(grant({ period: { start: today, end: today } }));
   const response = await read();
   assert.deepEqual([response.status, pep.recordOf(response).patient, pep.mitz.questions], [200, A, []]);
-  assert.equal(pep.fhir.requests[0].headers['cache-control'], 'no-cache');
+  assert.equal(pep.fhir.requests.find(({ path }) => path === '/Consent').headers['cache-control'], 'no-cache');
   assertRefused(await read('/Observation/obs-b'), 403, 'not_allowed');
   pep.fhir.put(grant({}, { status: 'inactive' }));
   assertRefused(await read(), 403, 'not_allowed');
@@ -59,14 +59,24 @@ for (const [name, consent] of Object.entries({
   'is for another action': grant({ action: [{ coding: [{ code: 'collect' }] }] }),
   'has no type': grant({ type: undefined }),
   'has another scope': grant({}, { scope: { coding: [{ code: 'research' }] } }),
-  'has a limit that we do not evaluate': grant({ securityLabel: [{ code: 'N' }] }),
+  'has a limit that we do not evaluate': grant({ class: [{ code: 'Observation' }] }),
+  'is for a label that the resource lacks': grant({ securityLabel: [{ code: 'N' }] }),
+  'is for emergencies only': grant({ purpose: [{ code: 'ETREAT' }] }),
+  'names the caller as its custodian': grant({
+    actor: [{ role: { coding: [{ code: 'CST' }] }, reference: organization(CALLER_URA) }],
+  }),
   'has a deny inside': grant({ provision: [{ type: 'deny' }] }),
   'names another resource': grant(naming('Observation/obs-a2')),
 })) {
   test(`a grant that ${name} opens nothing, also when the server ignores our filters`, async () => {
     pep.fhir.respond = ({ path }) => (path === '/Consent' ? { body: searchset([consent]) } : undefined);
     assertRefused(await read(), 403, 'not_allowed');
-    assert.deepEqual(pep.fhir.forwarded(), []);
+    assertRefused(await read('/Patient/A'), 403, 'not_allowed');
+    // Only the read that tells whose the Observation is.
+    assert.deepEqual(
+      pep.fhir.forwarded().map(({ path }) => path),
+      ['/Observation/obs-a'],
+    );
   });
 }
 
@@ -88,16 +98,6 @@ test("STU3's form of a grant counts", async () => {
   assert.equal((await read()).status, 200);
 });
 
-test('a policy that also reads local consent fetches no resource without its grant', async (t) => {
-  const own = await startPep({ holder: { policies: [{ use: 'notified_pull' }] } });
-  t.after(own.stop);
-  const options = { token: await own.token({ scope: 'notified_pull' }) };
-  assertRefused(await own.get('/Observation/obs-a', options), 403, 'not_allowed');
-  assert.deepEqual(own.fhir.forwarded(), []);
-  own.fhir.put(rule('notified-pull', naming('Observation/obs-a')));
-  assert.equal((await own.get('/Observation/obs-a', options)).status, 200);
-});
-
 test('only a grant opens a resource that tells no owner', async () => {
   assertRefused(await read('/Binary/letter'), 403, 'not_allowed');
   pep.fhir.put(grant(naming('Binary/letter')));
@@ -105,7 +105,7 @@ test('only a grant opens a resource that tells no owner', async () => {
 });
 
 test('when the grants cannot be looked up, nothing is decided', async () => {
-  pep.fhir.respond = () => ({ status: 500 });
+  pep.fhir.respond = ({ path }) => (path === '/Consent' ? { status: 500 } : undefined);
   assertRefused(await read(), 503, 'lookup_unavailable');
 });
 

@@ -63,12 +63,12 @@ const CONTENTS = [
   {},
 ];
 
-/** What may turn out to be true, of the parts that the policy reads. A deny on the record can take a grant away. */
-function outcomesFor({ needs, reads, consentScopes }, grants) {
+/** What may turn out to be true, of the parts that the policy reads. */
+function outcomesFor({ needs, reads, consentScopes }) {
   const answers = (answer) => Object.fromEntries(consentScopes.map((scope) => [scope, answer]));
   return combinations({
     patient: reads.patient ? [A, B, { id: A.id }, undefined] : [A],
-    grants: grants ? [grants, []] : [['eoverdracht', 'notified-pull', 'referral'], []],
+    grants: [['eoverdracht', 'notified-pull', 'referral'], []],
     localConsent: needs.includes('local_consent') ? [answers('permit'), answers('deny'), {}] : [undefined],
     content: needs.includes('content') ? CONTENTS : [undefined],
   });
@@ -76,14 +76,12 @@ function outcomesFor({ needs, reads, consentScopes }, grants) {
 
 for (const policy of policies) {
   test(`${policy.name} refuses early only what it would refuse for every patient`, () => {
-    const known = policy.needs.includes('grants') ? [undefined, [], ['eoverdracht'], ['notified-pull']] : [undefined];
-    const finals = combinations({ request: REQUESTS, subject: SUBJECTS, grants: known }).filter(
-      ({ request, subject, grants }) =>
-        screen([policy], request, { holder: config, purpose: 'TREAT', subject, grants }, []).isFinal,
+    const finals = combinations({ request: REQUESTS, subject: SUBJECTS }).filter(
+      ({ request, subject }) => screen([policy], request, { holder: config, purpose: 'TREAT', subject }, []).isFinal,
     );
     assert.ok(finals.length > 0);
-    for (const { request, subject, grants } of finals) {
-      for (const outcome of outcomesFor(policy, grants)) {
+    for (const { request, subject } of finals) {
+      for (const outcome of outcomesFor(policy)) {
         const judge = judgeOf(request, { holder: config, purpose: 'TREAT', subject, ...outcome });
         const allows = judge(policy, true).allow || judge(policy, false).allow;
         assert.equal(allows, false, JSON.stringify({ request, subject, ...outcome }));

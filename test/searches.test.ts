@@ -122,7 +122,6 @@ test('an operation at the wrong level is refused', async () => {
 const ofB = observation('obs-b', B.id);
 for (const [name, body] of Object.entries({
   'a match without a mode': { resourceType: 'Bundle', entry: [{ resource: ofB }] },
-  'a match without an owner': searchset([{ resourceType: 'Observation', id: 'x', language: SECRET }]),
   'a match without a type': searchset([{ ...ofB, resourceType: undefined }]),
   'a resource beside the entries': { ...searchset([]), contained: [ofB] },
   "a resource in an entry's outcome": {
@@ -139,6 +138,18 @@ for (const [name, body] of Object.entries({
     assert.deepEqual([response.status, response.text.includes(SECRET)], [502, false]);
   });
 }
+
+test('a match that is shared with another patient, or names no one, is left out with a notice', async () => {
+  const shared = observation('both', A.id, { language: SECRET, contained: [ofB] });
+  answerWith(
+    searchset([observation('obs-a', A.id), shared, { resourceType: 'Observation', id: 'x', language: SECRET }]),
+  );
+  const { body, text } = await pep.get('/Observation?patient=A');
+  assert.deepEqual(
+    [entriesOf(body), body.total, text.includes(SECRET)],
+    [['Observation/obs-a', 'OperationOutcome'], 1, false],
+  );
+});
 
 test('_elements and _summary keep the element that tells the owner', async () => {
   await pep.get('/Observation?patient=A&_elements=status');

@@ -328,8 +328,9 @@ test('eoverdracht_sender serves what was granted, to the organisation that it wa
   await assertServed(scope, 'Task/handover', noUser);
   await assertServed(scope, 'PUT Task/handover', { body: { ...task('handover'), status: 'accepted' } });
   assertRefused(await send(scope, 'Observation/obs-a', noUser), 403, 'claim_missing');
-  await assertForbidden(scope, 'Task/handover', { claims: { subject_organization_id: '00000099' } });
-  for (const line of ['Task/referral', 'Patient/A', 'DELETE Task/handover', 'Task?patient=A']) {
+  await assertDenied(scope, 'Task/handover', { claims: { subject_organization_id: '00000099' } });
+  await assertDenied(scope, 'Task/referral');
+  for (const line of ['Patient/A', 'DELETE Task/handover', 'Task?patient=A']) {
     await assertForbidden(scope, line);
   }
   assert.deepEqual(pep.mitz.questions, []);

@@ -1,10 +1,9 @@
 import { type ConsentAnswer, missingMitzClaims } from '../context/mitz/mitz.js';
-import type { Patient } from '../context/patients.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { type Decision, decide, judgeOf } from '../policy/decide.js';
-import type { Facts } from '../policy/input.js';
 import type { Policy } from '../policy/policy.js';
+import type { Context } from './context.js';
 
 export interface PolicyDecision extends Decision {
   /** Each answer of Mitz that the decision used. */
@@ -16,11 +15,10 @@ export async function askPolicies(
   scope: RequestScope,
   request: FhirRequest,
   policies: readonly Policy[],
-  context: Facts,
-  patient: Patient | undefined,
+  context: Context,
 ): Promise<PolicyDecision> {
   const { holder, mitzAnswers } = scope;
-  const { subject } = context;
+  const { subject, patient } = context;
   const used = new Map<string, PolicyDecision['mitz'][number]>();
   const askMitz = async ({ mitz: { category, purpose } }: Policy): Promise<boolean> => {
     if (!holder.mitz || !patient?.known || !patient.bsn || missingMitzClaims(subject).length > 0) return false;

@@ -1,24 +1,27 @@
 import { type Patient, PatientConflict } from '../context/patients.js';
 import { toRefusal } from '../failure.js';
-import type { FhirRequest } from '../fhir/request/request.js';
+import { evaluate } from '../fhir/consent/evaluate.js';
+import { PRIVACY } from '../fhir/consent/provisions.js';
+import { NOBODY } from '../fhir/ownership/patient.js';
+import { changesInstance, type FhirRequest } from '../fhir/request/request.js';
 import type { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { Decision } from '../policy/decide.js';
-import type { Facts } from '../policy/input.js';
 import type { Refusal } from '../refusal.js';
 import { type Admission, admit, readAdmission, selectsPatientData } from './admit.js';
 import { askPolicies, type PolicyDecision } from './ask-policies.js';
-import { ContextSources } from './context.js';
+import { type Context, ContextSources } from './context.js';
 import { findPatient, type Target } from './find-patient.js';
+import { checkForgery } from './forgery.js';
 import { makePermit, type Permit, permitForMetadata } from './permit.js';
-import { screenRequest } from './screening.js';
+import { type EarlyAnswer, screenRequest } from './screening.js';
 import { askShadows } from './shadow.js';
 
 /** The value of each step, as far as the request came, and then either a permit or a refusal. */
 export interface Authorization {
   admission?: Admission;
   target?: Target;
-  context?: Facts;
+  context?: Context;
   decision?: PolicyDecision;
   /** Of each policy that had a say, and then of the shadow policies. */
   verdicts?: Decision['verdicts'];
@@ -30,37 +33,53 @@ export interface Authorization {
 export async function authorize(scope: RequestScope, request: FhirRequest, owners: Owners): Promise<Authorization> {
   if (request.interaction === 'capabilities') return { permit: permitForMetadata(request) };
   const steps: Authorization = {};
-  const sources = new ContextSources(scope, request);
+  const sources = new ContextSources(scope, request, owners);
+  let early: EarlyAnswer | undefined;
   try {
     steps.admission = readAdmission(scope, request);
     const policies = admit(scope, request, steps.admission.named);
-    const screening = await screenRequest(scope, request, steps.admission, policies, sources);
-    if (screening.verdicts) {
-      steps.verdicts = screening.verdicts;
-      throw screening.refuse('no policy could allow it, whoever the patient is');
-    }
-    try {
-      steps.target = await findPatient(scope, request, steps.admission.named, owners);
-      steps.context = await sources.gather(policies, steps.target);
-      checkTarget(scope, request, steps.target, steps.context);
-    } catch (error) {
-      throw error instanceof PatientConflict ? screening.refuse(error.message) : error;
-    }
-    steps.decision = await askPolicies(scope, request, policies, steps.context, steps.target.patient);
+    early = screenRequest(scope, request, steps.admission, policies, await sources.subject(policies));
+    steps.verdicts = early.verdicts;
+    if (early.verdicts) throw early.refuse('no policy could allow it, whoever the patient is');
+
+    steps.target = await findPatient(scope, request, steps.admission.named, policies, owners);
+    steps.context = await sources.gather(policies, steps.target);
+    checkPatient(scope, request, steps.target, steps.context);
+
+    steps.decision = await askPolicies(scope, request, policies, steps.context);
     steps.verdicts = steps.decision.verdicts;
-    if (!steps.decision.allow) throw screening.refuse(whyDenied(steps.target.patient));
-    steps.permit = makePermit(scope, request, steps.admission, steps.target, steps.context, sources);
+    if (!steps.decision.allow) throw early.refuse(whyDenied(steps.context.patient));
+
+    if (request.document || changesInstance(request)) await checkForgery(scope, request, steps.target, sources);
+    const { admission, target, context, decision } = steps;
+    steps.permit = makePermit(
+      scope,
+      request,
+      { admission, policies, target, context, decision },
+      sources,
+      early.refuse,
+    );
   } catch (error) {
-    steps.refusal = toRefusal(error);
+    steps.refusal = error instanceof PatientConflict && early ? early.refuse(error.message) : toRefusal(error);
   }
-  const shadows = await askShadows(scope, request, steps, sources, owners);
+  const shadows = await askShadows(scope, request, steps, sources);
   return shadows.length > 0 ? { ...steps, verdicts: [...(steps.verdicts ?? []), ...shadows] } : steps;
 }
 
-function checkTarget(scope: RequestScope, request: FhirRequest, target: Target, context: Facts): void {
-  if (selectsPatientData(scope, request) && !target.patient?.known)
-    throw new PatientConflict('the patient is not known here');
-  if (target.needsGrant && !context.grants?.length) throw new PatientConflict('the owner cannot be told');
+/** The refusals that no policy can overrule. They come before Mitz is asked, as its answer could not matter. */
+function checkPatient(
+  scope: RequestScope,
+  request: FhirRequest,
+  target: Target,
+  { patient, grants, consents }: Context,
+): void {
+  if (selectsPatientData(scope, request) && !patient?.known) throw new PatientConflict('the patient is not known here');
+  if (target.needsGrant && !grants?.length) throw new PatientConflict('the owner cannot be told');
+  // What is about no patient stays open, or its refusal would show the objection.
+  const isShared =
+    scope.holder.types.get(request.type ?? '')?.kind === 'shared' && (target.storedOwner ?? NOBODY) === NOBODY;
+  const [objection] = scope.holder.config.restrictions?.consents && !isShared ? evaluate(consents, PRIVACY).denies : [];
+  if (objection) throw new PatientConflict(`the patient objects to sharing their record (${objection.by})`);
 }
 
 function whyDenied(patient: Patient | undefined): string {

@@ -1,33 +1,58 @@
-import { LocalConsent } from '../context/local-consent.js';
+import type { HolderConfig } from '../config/schema.js';
+import { Consents } from '../context/consents.js';
+import { type Granted, Grants } from '../context/grants/grants.js';
 import type { Patient } from '../context/patients.js';
+import type { Requester } from '../fhir/consent/actors.js';
+import { answersByScope } from '../fhir/consent/evaluate.js';
+import type { AccessConsent } from '../fhir/consent/provisions.js';
 import { contentOf } from '../fhir/content.js';
 import type { FhirRequest } from '../fhir/request/request.js';
+import type { Holder } from '../holder/holder.js';
+import type { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { SubjectProperties } from '../policy/caller.js';
 import type { Facts } from '../policy/input.js';
 import type { Need, Policy } from '../policy/policy.js';
 import type { Target } from './find-patient.js';
 
+/** What the policies are told, and what their verdict is enforced with. */
+export interface Context extends Facts {
+  /** For a resource that tells no owner, this is the patient of the grant that opens it. */
+  readonly patient: Patient | undefined;
+  readonly granted: Granted | undefined;
+  /** The patient's Consents, if they were needed. */
+  readonly consents: readonly AccessConsent[];
+}
+
 export function needs(policies: readonly Policy[], need: Need): boolean {
   return policies.some((policy) => policy.needs.includes(need));
+}
+
+/** Whether a Consent or a label could withhold part of an answer. That must not depend on who the patient is. */
+export function mayRestrict({ config: { restrictions } }: Holder, policies: readonly Policy[]): boolean {
+  return hasRestrictions(restrictions) || needs(policies, 'local_consent') || needs(policies, 'grants');
+}
+
+/** Whether the token claims an emergency, from a role that the holder trusts with that. */
+export function isEmergency({ holder, caller }: RequestScope): boolean {
+  const roles = holder.config.restrictions?.emergency_roles ?? [];
+  return caller.purpose === 'ETREAT' && roles.some((role) => caller.properties.subject_role?.includes(role));
 }
 
 /** Gathers the context of one request. Each part is fetched once, and only for a policy that needs it. */
 export class ContextSources {
   private completed: Promise<SubjectProperties> | undefined;
-  private readonly consents: LocalConsent;
+  private lookedUp: Consents | undefined;
 
   constructor(
     private readonly scope: RequestScope,
     private readonly request: FhirRequest,
-  ) {
-    const { holder, caller } = scope;
-    this.consents = new LocalConsent(holder, {
-      holderUra: holder.config.ura,
-      callerUra: caller.properties.subject_organization_id,
-      resource: request.type && request.id && `${request.type}/${request.id}`,
-      now: Date.now(),
-    });
+    readonly owners: Owners,
+  ) {}
+
+  get consents(): Consents {
+    this.lookedUp ??= new Consents(this.scope.holder, requesterIn(this.scope), this.owners.resources);
+    return this.lookedUp;
   }
 
   /** The token's claims, with what the directory adds. */
@@ -38,24 +63,60 @@ export class ContextSources {
     return this.completed;
   }
 
-  grants(patient?: Patient, resource?: string): Promise<string[]> {
-    return this.consents.grants(patient, resource);
-  }
-
-  async gather(policies: readonly Policy[], { patient, stored }: Target): Promise<Facts> {
-    const { document, interaction } = this.request;
-    const current = stored?.status === 200 ? stored.document : undefined;
-    const written = interaction === 'patch' ? undefined : document;
+  async gather(policies: readonly Policy[], target: Target): Promise<Context> {
+    const { holder, caller } = this.scope;
+    const { document, interaction, type, id } = this.request;
+    const current = target.stored?.status === 200 ? target.stored.document?.root : undefined;
+    const written = interaction === 'patch' ? undefined : document?.root;
+    const granted =
+      needs(policies, 'grants') && type && id && interaction !== 'notification'
+        ? await new Grants(holder, this.consents, needs(policies, 'tasks')).on(
+            `${type}/${id}`,
+            current,
+            target.patient,
+            !target.needsGrant,
+          )
+        : undefined;
+    const patient = target.needsGrant && granted?.scopes.length ? granted.patient : target.patient;
+    const needsConsents = needs(policies, 'local_consent') || hasRestrictions(holder.config.restrictions);
+    const consents = needsConsents ? await this.consents.of(patient) : [];
     return {
-      holder: this.scope.holder.config,
+      holder: holder.config,
       subject: await this.subject(policies),
-      purpose: this.scope.caller.purpose,
+      purpose: caller.purpose,
       patient,
-      grants: needs(policies, 'grants') ? await this.grants(patient) : undefined,
-      localConsent: needs(policies, 'local_consent') ? await this.consents.onRecordOf(patient) : undefined,
-      content: needs(policies, 'content')
-        ? contentOf(current?.root, written?.root, this.scope.holder.addresses)
-        : undefined,
+      granted,
+      consents,
+      grants: needs(policies, 'grants') ? (granted?.scopes ?? []) : undefined,
+      localConsent: needs(policies, 'local_consent') ? answersByScope(consents) : undefined,
+      content: needs(policies, 'content') ? contentOf(current, written, holder.addresses) : undefined,
     };
   }
+}
+
+function hasRestrictions(restrictions: HolderConfig['restrictions']): boolean {
+  return restrictions !== undefined && (restrictions.consents || restrictions.labels.length > 0);
+}
+
+function requesterIn(scope: RequestScope): Requester {
+  const { holder, caller } = scope;
+  const claims = caller.properties;
+  const users = [
+    !claims.subject_id_system && claims.subject_id,
+    !claims.delegation_registered_by_system && claims.delegation_registered_by,
+  ];
+  // Emergency treatment is treatment too. IHE PCF calls it "break the glass". From another role it is only treatment.
+  const inEmergency = !holder.config.restrictions || isEmergency(scope) ? ['TREAT', 'ETREAT', 'BTG'] : ['TREAT'];
+  return {
+    holderUra: holder.config.ura,
+    subject: {
+      ura: claims.subject_organization_id,
+      facilityTypes:
+        claims.subject_facility_types ?? (claims.subject_facility_type ? [claims.subject_facility_type] : []),
+      users: users.filter((user) => typeof user === 'string'),
+      roles: claims.subject_role ?? [],
+    },
+    purposes: caller.purpose === 'ETREAT' ? inEmergency : [caller.purpose],
+    now: Date.now(),
+  };
 }

@@ -1,23 +1,26 @@
+import { urasOfParty } from '../context/grants/tasks.js';
 import { type Patient, PatientConflict } from '../context/patients.js';
-import { isAccessRule } from '../fhir/consent.js';
+import { isAccessRule } from '../fhir/consent/provisions.js';
 import type { Element } from '../fhir/document/document.js';
-import { NOBODY, type Owner, together, UNNAMED } from '../fhir/ownership/patient.js';
+import { NOBODY, type Owner, type PatientKey, together, UNNAMED } from '../fhir/ownership/patient.js';
 import { answerFormat } from '../fhir/request/media.js';
 import { paramValue } from '../fhir/request/params.js';
 import { readingBody } from '../fhir/request/parse.js';
 import { changesInstance, type FhirRequest, isRead } from '../fhir/request/request.js';
 import { isId } from '../fhir/request/routes.js';
-import { readParams } from '../fhir/request/subset.js';
+import { readParams, withoutSubsetting } from '../fhir/request/subset.js';
 import { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { fetchResource, type UpstreamResponse } from '../holder/upstream.js';
+import type { Policy } from '../policy/policy.js';
+import { mayRestrict, needs } from './context.js';
 
 /** Whom a request turns out to be about. */
 export interface Target {
   readonly patient: Patient | undefined;
   readonly stored?: UpstreamResponse | undefined;
   readonly storedOwner?: Owner | undefined;
-  /** The stored resource tells no owner, so only a grant that names it can release it. */
+  /** The stored resource tells no owner, so only a grant can release it. */
   readonly needsGrant?: boolean;
 }
 
@@ -26,7 +29,9 @@ export function storedIdOf({ holder }: RequestScope, request: FhirRequest, named
   const { type = '', interaction, id, params } = request;
   if (changesInstance(request)) return id;
   const kind = holder.types.get(type)?.kind;
-  if (!kind || interaction === 'notification' || kind === 'shared' || kind === 'patient') return undefined;
+  if (!kind || interaction === 'notification' || kind === 'patient') return undefined;
+  // A Location may turn out to be a patient's home.
+  if (kind === 'shared') return type === 'Location' ? id : undefined;
   if (interaction !== 'search-type') return id;
   const searched = named === NOBODY ? paramValue(params, '_id') : undefined;
   return searched && isId(searched) ? searched : undefined;
@@ -49,37 +54,69 @@ export async function findPatient(
   scope: RequestScope,
   request: FhirRequest,
   named: Owner,
+  policies: readonly Policy[],
   owners: Owners,
 ): Promise<Target> {
   const { type = '', interaction } = request;
   const written = await readingBody(() => newOwner(request, owners));
-  const id = storedIdOf(scope, request, named);
-  const read = isRead(request)
-    ? { path: request.path, params: readParams(request, scope.holder.types), format: answerFormat(request) }
-    : { headers: { 'cache-control': 'no-cache' } };
-  const stored = id === undefined ? undefined : await fetchResource(scope, type, id, read);
+  const isRestrictable = mayRestrict(scope.holder, policies);
+  const stored = await fetchStored(scope, request, named, isRestrictable || needs(policies, 'content'));
   const current = stored?.status === 200 ? stored.document?.root : undefined;
   const storedOwner = current ? await new Owners(scope).of(current) : NOBODY;
   const creates = interaction === 'create' || (interaction === 'update' && stored?.status === 404);
-  const owner = [written, storedOwner].reduce(together, named);
-
   if (current && changesInstance(request)) checkChange(request, current, storedOwner, written);
-  if (stored && !current && !creates && (owner !== NOBODY || interaction === 'search-type')) {
+
+  const own = together(written, storedOwner);
+  const tellsNoOwner = own.kind === 'unnamed' || own.kind === 'untold';
+  const owner = tellsNoOwner ? named : together(named, own);
+  if (owner.kind === 'several') throw new PatientConflict('the request and the resource are not of one patient');
+  // A restricted resource is refused, so where one could be, an absent one is too.
+  const hidesAbsence =
+    owner !== NOBODY || tellsNoOwner || (isRestrictable && scope.holder.types.get(type)?.kind !== 'shared');
+  if (stored && !current && !creates && (hidesAbsence || interaction === 'search-type')) {
     throw new PatientConflict(`the resource is absent or deleted (${stored.status})`);
   }
-  if (owner.kind === 'patient') {
-    const patient =
-      creates && type === 'Patient' ? await newPatient(scope, owner) : await scope.holder.patients.find(owner);
-    return { patient, stored, storedOwner };
-  }
-  if (owner.kind === 'nobody' || (owner.kind === 'unnamed' && creates))
-    return { patient: undefined, stored, storedOwner };
-  const isGrantable =
-    owner.kind !== 'several' && (isRead(request) || (owner.kind === 'unnamed' && interaction === 'update'));
-  if (isGrantable) return { patient: undefined, stored, storedOwner, needsGrant: true };
-  throw new PatientConflict(
-    owner.kind === 'several' ? 'the request and the resource are not of one patient' : 'the owner cannot be told',
-  );
+  const isUnnamedWrite = own.kind === 'unnamed' && (creates || interaction === 'update');
+  if (tellsNoOwner && !isUnnamedWrite && !isRead(request)) throw new PatientConflict('the owner cannot be told');
+  // Under a token for one patient only a notification may be created without naming them.
+  const isCallers =
+    isUnnamedWrite && (creates ? named === NOBODY || type === 'Task' : await isCallersTask(scope, current, owners));
+  if (creates && tellsNoOwner && !isCallers) throw new PatientConflict('the new resource does not name its patient');
+
+  const find = creates && type === 'Patient' ? newPatient : knownPatient;
+  const patient = owner.kind === 'patient' ? await find(scope, owner) : undefined;
+  return { patient, stored, storedOwner, needsGrant: tellsNoOwner && !isCallers };
+}
+
+/** A read is fetched as it will be answered. `isWhole` keeps `_elements` from cutting away what a rule tests. */
+function fetchStored(
+  scope: RequestScope,
+  request: FhirRequest,
+  named: Owner,
+  isWhole: boolean,
+): Promise<UpstreamResponse> | undefined {
+  const id = storedIdOf(scope, request, named);
+  if (id === undefined) return undefined;
+  const params = readParams(request, isWhole ? withoutSubsetting(request.params) : request.params, scope.holder.types);
+  const read = isRead(request)
+    ? { path: request.path, params, format: answerFormat(request) }
+    : { headers: { 'cache-control': 'no-cache' } };
+  return fetchResource(scope, request.type ?? '', id, read);
+}
+
+/** A notification often names no patient. It is then its sender's, who may have to cancel it. */
+async function isCallersTask(
+  { holder, caller }: RequestScope,
+  stored: Element | undefined,
+  owners: Owners,
+): Promise<boolean> {
+  const uras =
+    stored?.resourceType === 'Task' ? await urasOfParty(stored, 'requester', owners.resources, holder.addresses) : [];
+  return uras.join() === caller.properties.subject_organization_id;
+}
+
+function knownPatient({ holder }: RequestScope, key: PatientKey): Promise<Patient> {
+  return holder.patients.find(key);
 }
 
 function checkChange({ interaction }: FhirRequest, current: Element, before: Owner, after: Owner): void {

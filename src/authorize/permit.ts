@@ -1,12 +1,18 @@
+import type { Consents } from '../context/consents.js';
+import type { Granted } from '../context/grants/grants.js';
 import type { Patient } from '../context/patients.js';
+import { type AccessConsent, PRIVACY } from '../fhir/consent/provisions.js';
 import type { Owner } from '../fhir/ownership/patient.js';
 import { narrowingParam, replacedByIds } from '../fhir/request/named-patient.js';
 import type { FhirRequest, Param } from '../fhir/request/request.js';
+import { withoutSubsetting } from '../fhir/request/subset.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { UpstreamResponse } from '../holder/upstream.js';
-import type { Facts } from '../policy/input.js';
+import type { Decision } from '../policy/decide.js';
+import type { Policy } from '../policy/policy.js';
+import { Refusal } from '../refusal.js';
 import { type Admission, selectsPatientData } from './admit.js';
-import type { ContextSources } from './context.js';
+import { type Context, type ContextSources, isEmergency, mayRestrict, needs } from './context.js';
 import type { Target } from './find-patient.js';
 
 /** Leave to forward one request, with all that its answer is judged by. Only `authorize` makes one. */
@@ -18,36 +24,92 @@ export interface Permit {
   /** The resource that the request names by id, as it was fetched and judged, and whose it is. */
   readonly stored?: UpstreamResponse | undefined;
   readonly storedOwner?: Owner | undefined;
-  /** Whether a grant in force names this `Type/id`. */
-  isGranted(key: string): Promise<boolean>;
+  /** Set when a grant opened the request. Nothing outside that grant may leave. */
+  readonly grant?: Pick<Granted, 'opens'> | undefined;
+  /** Set whenever something could be restricted, also for a patient who has no restriction. */
+  readonly restrictions?: Restrictions | undefined;
+  readonly isEmergency?: boolean;
+  /** The refusal that this request would get for an absent resource, or without consent. */
+  refuse(reason: string): Refusal;
+}
+
+/** What can withhold a resource of the right patient. */
+export interface Restrictions {
+  readonly consents: readonly AccessConsent[];
+  /** The scopes whose denies and limits are enforced. */
+  readonly scopes: readonly string[];
+  /** The `meta.security` codes that are withheld, unless a permit names them. */
+  readonly labels: readonly string[];
+  readonly source: Consents;
+}
+
+interface Grounds {
+  readonly admission: Admission;
+  readonly policies: readonly Policy[];
+  readonly target: Target;
+  readonly context: Context;
+  readonly decision: Decision;
 }
 
 export function makePermit(
   scope: RequestScope,
   request: FhirRequest,
-  admission: Admission,
-  target: Target,
-  context: Facts,
+  grounds: Grounds,
   sources: ContextSources,
+  refuse: Permit['refuse'],
 ): Permit {
-  const { patient, stored, storedOwner } = target;
-  const rule = scope.holder.types.get(request.type ?? '');
-  const replaced = replacedByIds(request, admission.byBsn, patient?.isFoundByBsn ?? false);
-  const kept = admission.params.filter((param) => !replaced.includes(param));
-  const needsNarrowing = (!admission.isInRequest || replaced.length > 0) && selectsPatientData(scope, request);
-  const narrowing = needsNarrowing && rule && patient?.id && narrowingParam(rule, patient.ids ?? [patient.id]);
-  const params = narrowing ? [...kept, narrowing] : kept;
-  const isGranted = async (key: string): Promise<boolean> =>
-    (await sources.grants(patient, key)).some((scope) => context.grants?.includes(scope));
-  return { request, patient, params, stored, storedOwner, isGranted: context.grants?.length ? isGranted : never };
+  const { policies, target, context, decision } = grounds;
+  const allowing = decision.verdicts.flatMap(([policy, { allow }]) => (allow ? policy : []));
+  const granted =
+    context.granted?.scopes.length && (needs(allowing, 'grants') || target.needsGrant) ? context.granted : undefined;
+  const isOpenAnyway = allowing.some((policy) => policy.mode === 'allow' && !needs([policy], 'grants'));
+  const isRestrictable = mayRestrict(scope.holder, policies);
+  const params = limitedParams(scope, request, grounds);
+  return {
+    request,
+    patient: context.patient,
+    params: isRestrictable ? withoutSubsetting(params) : params,
+    stored: target.stored,
+    storedOwner: target.storedOwner,
+    grant: isOpenAnyway && !target.needsGrant ? undefined : granted,
+    restrictions: isRestrictable ? restrictionsOf(scope, allowing, context, granted, sources) : undefined,
+    isEmergency: isEmergency(scope),
+    refuse,
+  };
 }
 
 /** The CapabilityStatement is public, so it takes no decision and hardly a parameter. */
 export function permitForMetadata(request: FhirRequest): Permit {
   const params = request.params.filter(({ name }) => /^(?:mode|_summary|_pretty)$/.test(name));
-  return { request, patient: undefined, params, isGranted: never };
+  return { request, patient: undefined, params, refuse: (reason) => new Refusal('not_allowed', { reason }) };
 }
 
-async function never(): Promise<boolean> {
-  return false;
+function limitedParams(
+  scope: RequestScope,
+  request: FhirRequest,
+  { admission, context: { patient } }: Grounds,
+): readonly Param[] {
+  const rule = scope.holder.types.get(request.type ?? '');
+  const replaced = replacedByIds(request, admission.byBsn, patient?.isFoundByBsn ?? false);
+  const kept = admission.params.filter((param) => !replaced.includes(param));
+  const needsNarrowing = (!admission.isInRequest || replaced.length > 0) && selectsPatientData(scope, request);
+  const narrowing = needsNarrowing && rule && patient?.id && narrowingParam(rule, patient.ids ?? [patient.id]);
+  return narrowing ? [...kept, narrowing] : kept;
+}
+
+/** A policy sees only a summary of a scope's Consents. So each scope that an allowing policy reads has its exceptions enforced. */
+function restrictionsOf(
+  { holder }: RequestScope,
+  allowing: readonly Policy[],
+  context: Context,
+  granted: Granted | undefined,
+  sources: ContextSources,
+): Restrictions {
+  const { restrictions } = holder.config;
+  const consents = [...new Set([...context.consents, ...(granted?.consents ?? [])])];
+  const read = allowing.flatMap(({ consentScopes }) =>
+    consentScopes === 'all' ? consents.flatMap(({ scopes }) => scopes) : consentScopes,
+  );
+  const scopes = new Set([...read, ...(granted?.scopes ?? []), ...(restrictions?.consents ? [PRIVACY] : [])]);
+  return { consents, scopes: [...scopes], labels: restrictions?.labels ?? [], source: sources.consents };
 }

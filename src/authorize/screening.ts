@@ -1,13 +1,14 @@
 import { missingMitzClaims } from '../context/mitz/mitz.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import type { RequestScope } from '../holder/request-scope.js';
+import type { SubjectProperties } from '../policy/caller.js';
 import type { Decision } from '../policy/decide.js';
 import type { Facts } from '../policy/input.js';
 import type { Policy } from '../policy/policy.js';
 import { refusalAfter, type Screening, screen } from '../policy/screen.js';
 import type { Refusal } from '../refusal.js';
 import type { Admission } from './admit.js';
-import { type ContextSources, needs } from './context.js';
+import { mayRestrict } from './context.js';
 import { storedIdOf } from './find-patient.js';
 
 /** What the policies say before the patient is looked up. */
@@ -18,34 +19,29 @@ export interface EarlyAnswer {
   refuse(reason: string): Refusal;
 }
 
-/** Tries the policies without the patient. That is skipped while it would save no look-up. */
-export async function screenRequest(
+/** Tries the policies without the patient. That is put off while it would save no look-up. */
+export function screenRequest(
   scope: RequestScope,
   request: FhirRequest,
   admission: Admission,
   policies: readonly Policy[],
-  sources: ContextSources,
-): Promise<EarlyAnswer> {
+  subject: SubjectProperties,
+): EarlyAnswer {
+  const { holder, caller } = scope;
   const { named, isCached } = admission;
-  const subject = await sources.subject(policies);
-  let facts: Facts = {
-    holder: scope.holder.config,
+  const facts: Facts = {
+    holder: holder.config,
     subject,
-    purpose: scope.caller.purpose,
+    purpose: caller.purpose,
     patient: named.kind === 'patient' ? named : undefined,
   };
   const trial = (): Screening => screen(policies, request, facts, missingMitzClaims(subject));
-  const refuse = (reason: string): Refusal => refusalAfter(trial(), reason);
   const looksUp =
     (named.kind === 'patient' && !isCached) ||
     request.document ||
     storedIdOf(scope, request, named) ||
-    needs(policies, 'grants') ||
-    needs(policies, 'local_consent');
-  let screening = looksUp ? trial() : undefined;
-  if (!screening?.isFinal && needs(policies, 'grants')) {
-    facts = { ...facts, grants: await sources.grants() };
-    screening = trial();
-  }
+    mayRestrict(holder, policies);
+  const screening = looksUp ? trial() : undefined;
+  const refuse = (reason: string): Refusal => refusalAfter(screening ?? trial(), reason);
   return screening?.isFinal ? { verdicts: screening.verdicts, refuse } : { refuse };
 }

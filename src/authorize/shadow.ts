@@ -1,11 +1,10 @@
 import { PatientConflict } from '../context/patients.js';
 import { toRefusal } from '../failure.js';
 import type { FhirRequest } from '../fhir/request/request.js';
-import type { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { log } from '../log.js';
 import { shadowDisagreements } from '../metrics.js';
-import { type Decision, judgeOf } from '../policy/decide.js';
+import { type Decision, judgeOf, supposing } from '../policy/decide.js';
 import type { Policy, Verdict } from '../policy/policy.js';
 import type { Refusal, RefusalCode } from '../refusal.js';
 import type { Admission } from './admit.js';
@@ -30,7 +29,6 @@ export async function askShadows(
   request: FhirRequest,
   enforced: Enforced,
   sources: ContextSources,
-  owners: Owners,
 ): Promise<Decision['verdicts']> {
   const { holder, caller } = scope;
   const { admission, decision, refusal } = enforced;
@@ -39,15 +37,19 @@ export async function askShadows(
   let target: Target | Promise<Target> | undefined = enforced.target;
 
   const verdictOf = async (policy: Policy): Promise<Verdict> => {
-    // The request may have been refused before its patient was looked up. A shadow policy still gets the true input.
-    target ??= findPatient(scope, request, admission.named, owners);
-    const { patient } = await target;
-    const judge = judgeOf(request, await sources.gather([policy], await target));
+    // The request may have been refused before its patient was looked up. A policy that can tell still gets the true input.
+    if (!target && !policy.reads.patient && !policy.reads.mitzConsent && policy.needs.length === 0) {
+      return judgeOf(request, await sources.gather([policy], { patient: undefined }))(policy, false);
+    }
+    target ??= findPatient(scope, request, admission.named, holder.policies, sources.owners);
+    const context = await sources.gather([policy], await target);
+    const { patient } = context;
+    const judge = judgeOf(request, context);
     const { category, purpose } = policy.mitz;
     const answer = decision?.mitz.find((asked) => asked.category === category && asked.purpose === purpose);
     if (answer) return judge(policy, answer.permit);
     if (!patient?.known || !patient.bsn) return judge(policy, false);
-    if (judge(policy, true).allow === judge(policy, false).allow) return judge(policy, true);
+    if (supposing(judge, policy, true)?.allow === supposing(judge, policy, false)?.allow) return judge(policy, true);
     // It hangs on a question that was not asked, so it might have disagreed.
     return { allow: !allowed, reasons: ['depends_on_mitz'] };
   };

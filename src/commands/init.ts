@@ -29,6 +29,7 @@ holders:
 const HOLDER = `# One data holder. Replace the URA, the facility type and every address.
 
 ura: "00000000"
+name: My organisation # as patients know it
 facility_type: Z3
 
 # The FHIR base as callers see it.
@@ -56,6 +57,12 @@ mitz:
   # tls:
   #   cert: ../certificates/mitz-client.pem
   #   key: ../certificates/mitz-client.key
+
+# Withhold what a patient's privacy Consents withhold. See docs/restrictions.md.
+restrictions:
+  consents: true
+  # labels: [V] # also withhold resources with these meta.security codes
+  # emergency_roles: ["01.015"] # who may lift partial restrictions in an emergency
 
 # What callers may do. Whatever no policy allows is refused.
 policies:

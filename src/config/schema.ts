@@ -117,11 +117,19 @@ const webOrigin = v.scalar('origin', (value) => {
   return href === `${origin}/` ? origin : v.refuse('holds more than an origin', 'Remove the path.');
 });
 
+/** A code with its system, or a list in one item, would match nothing and so withhold nothing. */
+const bareCode = v.matching(
+  /^[\w.-]+$/,
+  'is not a bare code',
+  'Write one code per item, without its system, as in [V, R].',
+);
+
 export const holderSchema = v.section(
   {
     ura: v
       .matching(/^\d+$/, 'is not a URA number', 'Write its digits only, as 00000666.')
       .describe("The holder's URA number."),
+    name: v.text.optional().describe("The holder's name, for the patient's overview."),
     facility_type: v.text.describe("The holder's facility type code, such as `Z3`."),
     public_url: v.baseUrl.describe(
       'The FHIR base as callers see it. It selects the holder by path, and by host where paths are equal.',
@@ -164,6 +172,20 @@ export const holderSchema = v.section(
       .section({ url: v.baseUrl.describe('Its FHIR base URL.'), headers, timeout_seconds: timeout(5), tls })
       .optional()
       .describe("The care services directory (mCSD), for a requester's name and type when the token lacks them."),
+    restrictions: v
+      .section({
+        consents: v.flag.default(false).describe("Honour the patient's privacy Consents under every policy."),
+        labels: v
+          .list(bareCode)
+          .default([])
+          .describe('The `meta.security` codes that are withheld, unless a permit names that label.'),
+        emergency_roles: v
+          .list(bareCode)
+          .default([])
+          .describe('The UZI role codes that may lift partial restrictions with the purpose `ETREAT`.'),
+      })
+      .optional()
+      .describe('Withholds parts of a record. Off when absent.'),
     policies: v.list(policy, 1).describe('What callers may do.'),
     cors: v
       .section({ origins: v.list(webOrigin).describe('Such as `https://app.example`, or `"*"` for any.') })

@@ -1,7 +1,12 @@
 import { LRUCache } from 'lru-cache';
 
 /** One bound for all holders together: 100,000 patients by id and by BSN. */
-const entries = new LRUCache<string, string>({ maxSize: 220_000, sizeCalculation: () => 1, ttl: 1, ttlResolution: 0 });
+const entries = new LRUCache<string, string>({
+  maxSize: 220_000,
+  sizeCalculation: (value: string): number => 1 + (value.length >> 7),
+  ttl: 1,
+  ttlResolution: 0,
+});
 let caches = 0;
 
 /** Remembers what a look-up found, never that it found nothing. Equal look-ups in flight are made once. */

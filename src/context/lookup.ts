@@ -79,6 +79,16 @@ export class Lookup {
     });
   }
 
+  /** Those without a literal reference to a patient, which is how one that names only a BSN is found. None if the server cannot tell. */
+  searchUnlinked(resourceType: string, searchParams: Record<string, string>): Promise<Element[]> {
+    return this.search(resourceType, { ...searchParams, 'patient:missing': 'true', _count: '500' }).catch(
+      (error: unknown) => {
+        if (error instanceof Refusal && /: status 400 /.test(error.notes.reason ?? '')) return [];
+        throw error;
+      },
+    );
+  }
+
   /** Several requests may wait for one look-up, so it has a budget of its own. */
   private async withBudget<T>(lookUp: (memory: MemoryBudget) => Promise<T>): Promise<T> {
     const memory = new MemoryBudget(this.limits.buffered_bytes);

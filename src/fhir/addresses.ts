@@ -30,7 +30,7 @@ export class Addresses {
     // A copy, since a slice would keep the whole answer in memory.
     const base = Buffer.from(address.slice(0, address.length - path.length)).toString();
     this.learned = [base, ...this.learned].slice(0, MAX_BASES);
-    this.bases = anyOf([...this.configured, ...this.learned]);
+    this.bases = anyOf(this.all);
   }
 
   /** What follows the base (empty, `/…` or `?…`), or undefined for an address elsewhere. */
@@ -39,10 +39,14 @@ export class Addresses {
     return base === undefined ? undefined : url.slice(base.length);
   }
 
+  get all(): string[] {
+    return [...this.configured, ...this.learned];
+  }
+
   /** Whether the address is on the host and port of one of the bases, under whatever path. */
   isOnOwnHost(url: string): boolean {
     const host = hostOf(url);
-    return host !== undefined && [...this.configured, ...this.learned].some((base) => hostOf(base) === host);
+    return host !== undefined && this.all.some((base) => hostOf(base) === host);
   }
 
   /** A relative link of the server's, as the full address at the server that we connect to. */

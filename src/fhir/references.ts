@@ -1,4 +1,5 @@
-import { type Element, valueAt } from './document/document.js';
+import type { Addresses } from './addresses.js';
+import { type Element, valueAt, valuesAt } from './document/document.js';
 
 /** An id or a version, less the dot segments that a web server would resolve. FHIR allows 64 characters; Epic uses more. */
 export const ID = '(?!\\.+(?:/|$))[A-Za-z0-9.-]{1,255}';
@@ -17,14 +18,42 @@ export function isPlainReference(reference: string, below: (url: string) => stri
   return rest === undefined ? ABSOLUTE.test(reference) : rest.startsWith('/') && RELATIVE.test(rest);
 }
 
-/** The `Type/id` or `urn:` at the end of each reference in an element. */
-export function referencesIn(element: Element, found: string[] = []): string[] {
-  for (const child of element.children()) {
-    const { value } = child;
-    if (value === undefined) referencesIn(child, found);
-    else if (child.name === 'reference') found.push(lastTwoSegments(value));
-  }
+/** A Reference, or an Attachment with a `url`. */
+export interface Link {
+  readonly element: Element;
+  readonly url: string;
+}
+
+/** Where an element points, if it is a link. The `url` of a resource or an extension is its name. */
+export function linkOf(element: Element): string | undefined {
+  const [reference] = valuesAt(element, 'reference');
+  if (reference !== undefined || element.resourceType || /^(?:modifierE|e)xtension$/.test(element.name))
+    return reference;
+  return valuesAt(element, 'url')[0];
+}
+
+/** The links in an element, at any depth. */
+export function linksIn(element: Element, found: Link[] = []): Link[] {
+  const url = linkOf(element);
+  if (url !== undefined) found.push({ element, url });
+  for (const child of element.children()) if (child.value === undefined) linksIn(child, found);
   return found;
+}
+
+/** The `Type/id` that a URL names on this server. Undefined for one that is elsewhere, contained or malformed. */
+export function localKey(url: string, addresses: Addresses): string | undefined {
+  const path = addresses.below(url) ?? url;
+  return RELATIVE.test(path) ? lastTwoSegments(path) : undefined;
+}
+
+export function localKeysIn(element: Element, addresses: Addresses): string[] {
+  return [...new Set(linksIn(element).flatMap(({ url }) => localKey(url, addresses) ?? []))];
+}
+
+/** With `/_history/n` where that is known. */
+export function versionedKeyOf(resource: Element): string {
+  const version = valueAt(resource, 'meta.versionId');
+  return version ? `${keyOf(resource)}/_history/${version}` : keyOf(resource);
 }
 
 /** `Type/id`. */

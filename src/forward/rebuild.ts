@@ -15,6 +15,7 @@ import {
 } from '../holder/upstream.js';
 import { Refusal } from '../refusal.js';
 import type { ReleaseCheck } from '../release/may-leave.js';
+import { mayMatchRestricted } from '../release/result.js';
 import { lastnAsSearch } from './lastn.js';
 
 /** The request for the FHIR server. Of the client's headers only Prefer and Cache-Control have a say, in known forms. */
@@ -25,7 +26,11 @@ export function rebuild(
 ): UpstreamRequest | Promise<UpstreamRequest> {
   const { type, operation, page } = permit.request;
   const upstream = fromModel(scope, permit);
-  const isOurs = type === 'Observation' && operation === 'lastn' && !scope.holder.config.fhir.native_lastn;
+  // A server's own $lastn would pick a restricted Observation, and leave out the newest that may be seen.
+  const isOurs =
+    type === 'Observation' &&
+    operation === 'lastn' &&
+    (!scope.holder.config.fhir.native_lastn || mayMatchRestricted(permit, check));
   return isOurs && !page ? lastnAsSearch(scope, permit, check, upstream) : upstream;
 }
 
@@ -36,7 +41,12 @@ function fromModel(scope: RequestScope, permit: Permit): UpstreamRequest {
   if (page) return { method: 'GET', path: page.upstreamTarget, params: [], format };
   if (interaction === 'capabilities') return { method: 'GET', path: request.path, params: permit.params, format };
   if (isRead(request))
-    return { method: 'GET', path: request.path, params: readParams(request, scope.holder.types), format };
+    return {
+      method: 'GET',
+      path: request.path,
+      params: readParams(request, permit.params, scope.holder.types),
+      format,
+    };
   if (isWrite(request) && interaction !== 'operation') return rebuildWrite(scope, permit, format);
   const params = keepingOwners(
     request,

@@ -1,5 +1,6 @@
 import { Authenticator } from '../auth/authenticate.js';
 import type { HolderConfig, ProcessConfig } from '../config/schema.js';
+import { Cache } from '../context/cache.js';
 import { Directory } from '../context/directory.js';
 import { Lookup } from '../context/lookup.js';
 import { Mitz } from '../context/mitz/mitz.js';
@@ -22,6 +23,8 @@ export interface Holder {
   readonly authenticator: Authenticator;
   readonly fhirServer: FhirServer;
   readonly lookup: Lookup;
+  /** For look-ups that are kept as long as a patient's. */
+  readonly cache: Cache;
   readonly patients: Pick<Patients, 'peek' | 'find' | 'recordsOf'>;
   readonly mitz: Pick<Mitz, 'ask' | 'probes'> | undefined;
   readonly directory: Directory | undefined;
@@ -47,6 +50,7 @@ export function createHolder(
     authenticator: new Authenticator(config, process.client_certificates, store),
     fhirServer,
     lookup,
+    cache: new Cache(config.fhir.lookup_cache_seconds),
     patients: new Patients(lookup, config.fhir.lookup_cache_seconds),
     mitz: config.mitz && new Mitz(config),
     directory: config.directory && new Directory(config.directory, process.limits),

@@ -1,6 +1,8 @@
+import { isOwnedThroughReferrers, StoredResources } from '../context/stored-resources.js';
 import { type Element, valueAt } from '../fhir/document/document.js';
 import { indexEntries, ownerOf, type Place } from '../fhir/ownership/owner-of.js';
-import { NOBODY, type Owner, together, UNTOLD } from '../fhir/ownership/patient.js';
+import { NOBODY, type Owner, together, UNNAMED, UNTOLD } from '../fhir/ownership/patient.js';
+import { keyOf, localKeysIn } from '../fhir/references.js';
 import { isUrn } from '../fhir/request/bundle-entry.js';
 import type { RequestScope } from './request-scope.js';
 import { fetchResource } from './upstream.js';
@@ -9,12 +11,21 @@ import { fetchResource } from './upstream.js';
 const MAX_STEPS = 3;
 const MAX_FETCHES = 200;
 
-/** Tells whose resources are, and follows a Provenance or Binary to its targets: in `bundle` if there, else at the server. */
+interface Where extends Pick<Place, 'fullUrl' | 'anonymous'> {
+  readonly skipsReferrers?: boolean;
+}
+
+/**
+ * Tells whose resources are. It follows a Provenance or Binary to its targets: in `bundle` if there, else at the server.
+ * A Binary, Specimen or home that names no one is the patient's whose resources refer to it, if they are all one's.
+ */
 export class Owners {
   private readonly entries: Place['entries'];
   private readonly followed = new Map<string, Promise<Owner>>();
   private local: Map<string | undefined, Element> | undefined;
   private fetches = 0;
+  private stored: StoredResources | undefined;
+  private referring: Map<string, Element[]> | undefined;
 
   constructor(
     private readonly scope: RequestScope,
@@ -26,7 +37,16 @@ export class Owners {
     this.entries = isTransaction ? (fullUrl) => (isUrn(fullUrl) ? index?.(fullUrl) : undefined) : index;
   }
 
-  of(resource: Element, where: Pick<Place, 'fullUrl' | 'anonymous'> = {}, steps = 0): Owner | Promise<Owner> {
+  get resources(): StoredResources {
+    this.stored ??= new StoredResources(this.scope.holder);
+    return this.stored;
+  }
+
+  isInBundle(key: string): boolean {
+    return this.inBundle(key) !== undefined;
+  }
+
+  of(resource: Element, where: Where = {}, steps = 0): Owner | Promise<Owner> {
     const { types, addresses } = this.scope.holder;
     const via: string[] = [];
     const owner = ownerOf(
@@ -34,7 +54,33 @@ export class Owners {
       { types, addresses, entries: this.entries, fullUrl: where.fullUrl, anonymous: where.anonymous },
       via,
     );
-    return via.length === 0 ? owner : this.through(via, owner, steps + 1);
+    if (via.length > 0) return this.through(via, owner, steps + 1);
+    const isOrphan = owner === UNNAMED && !where.anonymous && isOwnedThroughReferrers(resource.resourceType);
+    return isOrphan && !where.skipsReferrers ? this.ofReferrers(resource) : owner;
+  }
+
+  private async ofReferrers(resource: Element): Promise<Owner> {
+    const { holder } = this.scope;
+    // What a transaction would store is the caller's word, and cannot make a resource anyone's.
+    const answered = (): Element[] =>
+      this.bundle && valueAt(this.bundle, 'type') !== 'transaction' ? this.bundle.resources() : [];
+    const orphans = (): Element[] => answered().filter((other) => ownerOf(other, holder, []) === UNNAMED);
+    if (!this.referring) {
+      this.referring = new Map();
+      for (const other of answered()) {
+        for (const key of localKeysIn(other, holder.addresses))
+          if (!this.referring.get(key)?.push(other)) this.referring.set(key, [other]);
+      }
+    }
+    const referrers = [
+      ...(await this.resources.referrersOf(resource, orphans)),
+      ...(this.referring.get(keyOf(resource)) ?? []),
+    ];
+    const owners = referrers
+      .map((referrer) => ownerOf(referrer, { ...holder, entries: this.entries }, []))
+      .filter((one) => one !== UNNAMED);
+    const owner = owners.reduce(together, NOBODY);
+    return owner === NOBODY ? UNNAMED : owner;
   }
 
   private async through(keys: readonly string[], own: Owner, steps: number): Promise<Owner> {
@@ -68,17 +114,17 @@ export class Owners {
   private inBundle(key: string): Element | undefined {
     const type = this.bundle && valueAt(this.bundle, 'type');
     const { addresses } = this.scope.holder;
-    const keyOf = (entry: Element, resource: Element): string | undefined => {
+    const storedKey = (entry: Element, resource: Element): string | undefined => {
       if (type === 'transaction')
         return valueAt(entry, 'request.method') === 'PUT' ? valueAt(entry, 'request.url') : undefined;
       const isOurs =
         type === 'searchset' && addresses.below(valueAt(entry, 'fullUrl') ?? addresses.publicUrl) !== undefined;
-      return isOurs ? `${resource.resourceType}/${valueAt(resource, 'id')}` : undefined;
+      return isOurs ? keyOf(resource) : undefined;
     };
     this.local ??= new Map(
       this.bundle
         ?.children('entry')
-        .flatMap((entry) => entry.children('resource').map((resource) => [keyOf(entry, resource), resource])),
+        .flatMap((entry) => entry.children('resource').map((resource) => [storedKey(entry, resource), resource])),
     );
     return this.local.get(key);
   }

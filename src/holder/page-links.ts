@@ -11,6 +11,7 @@ export interface Page {
   readonly contentType?: string | undefined;
   readonly body?: string | undefined;
   readonly upstreamTarget: string;
+  readonly holdsNoRestricted?: true | undefined;
 }
 
 /** With a public URL before it, a link stays under 2 KB. */

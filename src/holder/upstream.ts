@@ -30,6 +30,8 @@ export interface UpstreamResponse {
   readonly status: number;
   readonly headers: Readonly<Record<string, string | string[] | undefined>>;
   readonly document: FhirDocument | undefined;
+  /** Set for a search that is known to have no restricted match on any page, so that its total may leave. */
+  readonly holdsNoRestricted?: boolean;
   /** Set when an operation answered with content, which `document` holds as a Binary. */
   readonly isContent?: boolean;
 }

@@ -3,7 +3,7 @@ import { withChallenge } from '../auth/national.js';
 import { toRefusal } from '../failure.js';
 import { askedFormat } from '../fhir/request/media.js';
 import { log } from '../log.js';
-import { decisions, stopwatch } from '../metrics.js';
+import { decisions, emergencyAccesses, stopwatch } from '../metrics.js';
 import { type Answer, refusalAnswer } from '../release/answer.js';
 import type { Release } from '../release/release.js';
 import type { Arrival, Exchange } from './exchange.js';
@@ -19,6 +19,8 @@ export async function conclude(audit: AuditLog, arrival: Arrival, exchange: Exch
   const holder = arrival.holder?.config.ura;
   const refusal = failure ?? exchange.refusal;
   decisions.inc({ holder: holder ?? '', decision: decisionOf(refusal), code: refusal?.code ?? '' });
+  const emergencies = failure ? 0 : (record.entries ?? [record]).filter(({ emergency }) => emergency).length;
+  if (emergencies > 0) emergencyAccesses.inc({ holder }, emergencies);
   if (!refusal) return (exchange.release as Release).answer;
   if (refusal.status >= 500 && refusal.code !== 'overloaded') {
     log.warn(

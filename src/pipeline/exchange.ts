@@ -5,6 +5,7 @@ import type { FhirRequest } from '../fhir/request/request.js';
 import type { Holder } from '../holder/holder.js';
 import type { Caller } from '../policy/caller.js';
 import type { Refusal } from '../refusal.js';
+import type { ReleaseCheck } from '../release/may-leave.js';
 import type { Release } from '../release/release.js';
 
 /** What the edge knows of a request before any stage has run. */
@@ -31,6 +32,7 @@ export interface Exchange {
   caller?: Caller | undefined;
   request?: FhirRequest;
   authorization?: Authorization;
+  check?: ReleaseCheck;
   release?: Release;
   /** Why it stopped. With a refusal nothing leaves, whatever `release` holds. */
   refusal?: Refusal;

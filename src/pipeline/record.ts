@@ -1,6 +1,7 @@
 // The audit record of a request, made from the values that its stages returned.
 
-import type { Access, RequestEvent } from '../audit/event.js';
+import type { Access, RequestEvent, Restricted } from '../audit/event.js';
+import { lastTwoSegments } from '../fhir/references.js';
 import { targetOf } from '../fhir/request/params.js';
 import type { SubjectProperties } from '../policy/caller.js';
 import type { Refusal } from '../refusal.js';
@@ -17,10 +18,11 @@ export function recordOf(event: RequestEvent['event'], arrival: Arrival, exchang
     event,
     request_id: requestId,
     trace_id: traceparent?.slice(3, 35),
-    holder: holder && { ura: holder.config.ura, public_url: holder.config.public_url },
+    holder: holder && { ura: holder.config.ura, public_url: holder.config.public_url, name: holder.config.name },
     address,
     issuer: caller?.issuer,
     subject: caller && describeSubject(caller.properties),
+    purpose: caller?.purpose,
     ...accessOf(exchange),
     entries: entries?.map((entry) => accessOf(entry, refusal)),
   };
@@ -28,10 +30,11 @@ export function recordOf(event: RequestEvent['event'], arrival: Arrival, exchang
 
 /** `ofWhole` is the refusal of the bundle around an entry. What was allowed in it is then not released either. */
 export function accessOf(exchange: Exchange, ofWhole?: Refusal): Access {
-  const { admission, target, context, decision, verdicts } = exchange.authorization ?? {};
+  const { admission, target, context, decision, verdicts, permit } = exchange.authorization ?? {};
+  const { restricted, lifted } = exchange.check?.restrictions ?? {};
   const refusal = exchange.refusal ?? ofWhole;
   const release = refusal ? undefined : exchange.release;
-  const patient = target ? target.patient : admission?.patient;
+  const patient = (context ?? target ?? admission)?.patient;
   const notes = exchange.refusal?.notes ?? { reason: ofWhole && 'the whole was refused', detail: undefined };
   return {
     request: describeRequest(exchange),
@@ -46,7 +49,18 @@ export function accessOf(exchange: Exchange, ofWhole?: Refusal): Access {
     reason: notes.reason ?? notes.detail,
     released: release?.released,
     withheld: release?.withheld || undefined,
+    restricted: listed(restricted),
+    emergency: (!refusal && permit?.isEmergency && patient && true) || undefined,
+    lifted: release && lifted?.size ? listed(lifted, new Set(release.released?.map(lastTwoSegments))) : undefined,
   };
+}
+
+function listed(
+  grounds: ReadonlyMap<string, string> | undefined,
+  only?: ReadonlySet<string>,
+): Restricted[] | undefined {
+  const all = [...(grounds ?? [])].flatMap(([resource, by]) => (!only || only.has(resource) ? { resource, by } : []));
+  return all.length > 0 ? all : undefined;
 }
 
 export function decisionOf(refusal: Refusal | undefined): NonNullable<Access['decision']> {

@@ -6,6 +6,7 @@ import { authorize } from '../authorize/authorize.js';
 import type { Permit } from '../authorize/permit.js';
 import { type Message, parseRequest } from '../fhir/request/parse.js';
 import type { FhirRequest } from '../fhir/request/request.js';
+import { isWrite } from '../fhir/request/write-rules.js';
 import { readResult } from '../forward/applied-search.js';
 import { forward } from '../forward/forward.js';
 import { rebuild } from '../forward/rebuild.js';
@@ -17,6 +18,7 @@ import type { Answer } from '../release/answer.js';
 import { resolvePage } from '../release/links.js';
 import { ReleaseCheck } from '../release/may-leave.js';
 import { release } from '../release/release.js';
+import { checkRestrictedWrite } from '../release/write-check.js';
 import type { Exchange } from './exchange.js';
 
 /** A request that may be sent. */
@@ -50,6 +52,8 @@ export async function authorizeAndRebuild(
   if (!permit) throw refusal;
   lap('decide');
   const check = new ReleaseCheck(scope, permit);
+  exchange.check = check;
+  if (isWrite(request)) await checkRestrictedWrite(permit, check);
   return { permit, check, upstream: await rebuild(scope, permit, check) };
 }
 
@@ -61,10 +65,11 @@ export async function forwardAndRelease(
 ): Promise<Answer> {
   const { upstream } = plan;
   const lap = stopwatch();
-  const given = transport.response ?? (await forward(scope, plan.permit, upstream, transport.client));
+  const given = transport.response ?? (await forward(scope, plan.permit, plan.check, upstream, transport.client));
   const { permit, response } = await readResult(scope, plan.permit, upstream, given);
   lap('forward');
   const check = permit === plan.permit ? plan.check : new ReleaseCheck(scope, permit);
+  exchange.check = check;
   exchange.release = await release(scope, permit, check, upstream.path, response);
   lap('check');
   return exchange.release.answer;

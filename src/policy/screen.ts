@@ -2,7 +2,7 @@ import type { FhirRequest } from '../fhir/request/request.js';
 import { Refusal } from '../refusal.js';
 import { type Decision, type Judge, judgeOf, NOT_ASKED, supposing } from './decide.js';
 import type { Facts } from './input.js';
-import type { Need, Policy, Verdict } from './policy.js';
+import type { Policy, Verdict } from './policy.js';
 
 export const ANY_PATIENT = { id: 'any-patient', bsn: '000000000' };
 const CLAIM_MISSING = 'claim_missing:';
@@ -38,7 +38,7 @@ export function screen(
 ): Screening {
   const judge = judgeOf(request, withAnyPatient(facts));
   const candidates = policies.filter(({ mode }) => mode === 'allow');
-  const trials = candidates.map((policy) => tryPolicy(policy, judge, request, facts, missingForMitz));
+  const trials = candidates.map((policy) => tryPolicy(policy, judge, missingForMitz));
   const missing = new Set(trials.flatMap(({ missingClaims }) => missingClaims));
   return {
     isFinal: !trials.some(({ mayAllow }) => mayAllow),
@@ -67,13 +67,7 @@ export function refusalAfter({ code, detail }: Screening, reason: string): Refus
   return new Refusal(code, { ...(detail && { detail }), reason });
 }
 
-function tryPolicy(
-  policy: Policy,
-  judge: Judge,
-  request: FhirRequest,
-  facts: Facts,
-  missingForMitz: readonly string[],
-): Trial {
+function tryPolicy(policy: Policy, judge: Judge, missingForMitz: readonly string[]): Trial {
   const open: Trial = { mayAllow: true, isInScope: true, acceptsPurpose: true, missingClaims: [] };
   const permitted = supposing(judge, policy, true);
   if (!permitted) return open;
@@ -87,10 +81,9 @@ function tryPolicy(
   const claims = reasons.flatMap((reason) =>
     reason.startsWith(CLAIM_MISSING) ? reason.slice(CLAIM_MISSING.length) : [],
   );
-  const isUngranted = reasons.includes('grant_missing') && staysUngranted(policy, request, facts);
-  const isUncertain = readsTheUnknown(policy, facts);
+  const isUncertain = readsTheUnknown(policy);
   // A deny that gives none of the known reasons may be for want of the true patient.
-  const isUnexplained = !allow && claims.length === 0 && !isUngranted && isUncertain;
+  const isUnexplained = !allow && claims.length === 0 && isUncertain;
   const lacking = (allow || isUnexplained) && policy.reads.mitzConsent ? missingForMitz : claims;
   return {
     // The reasons of a holder's own policy may speak of the placeholder, or of one of its several ways to allow.
@@ -101,18 +94,7 @@ function tryPolicy(
   };
 }
 
-/** Once the grants that name a resource are known, only a grant on the patient's whole record can still open it. */
-function staysUngranted(policy: Policy, request: FhirRequest, facts: Facts): boolean {
-  const { consentScopes } = policy;
-  if (request.id === undefined || facts.grants === undefined || consentScopes === 'all') return false;
-  if (consentScopes.length === 0) return true;
-  const localConsent = Object.fromEntries(consentScopes.map((scope) => [scope, 'permit' as const]));
-  const judge = judgeOf(request, withAnyPatient({ ...facts, localConsent }));
-  return supposing(judge, policy, true)?.reasons.includes('grant_missing') ?? false;
-}
-
-/** The directory has been asked by now. A deny on the patient's record can still take a grant away, but not add one. */
-function readsTheUnknown(policy: Policy, { grants }: Facts): boolean {
-  const isAwaited = (need: Need): boolean => (need === 'grants' ? grants?.length !== 0 : need !== 'directory');
-  return policy.reads.patient || policy.needs.some(isAwaited);
+/** The directory has been asked by now, and nothing else. */
+function readsTheUnknown({ reads, needs }: Policy): boolean {
+  return reads.patient || needs.some((need) => need !== 'directory');
 }

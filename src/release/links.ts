@@ -23,10 +23,7 @@ async function openLink(scope: RequestScope, link: FhirRequest, token: string): 
   if (link.interaction !== 'search-system' || link.params.length > format.length + 1) {
     throw new Refusal('page_link_invalid', { reason: 'the link was extended' });
   }
-  const { method, target, contentType, body, upstreamTarget } = await scope.runtime.pageLinks.open(
-    token,
-    audienceOf(scope),
-  );
+  const { method, target, contentType, body, ...page } = await scope.runtime.pageLinks.open(token, audienceOf(scope));
   const headers = contentType ? { ...link.headers, 'content-type': [contentType] } : link.headers;
   const message: Message = {
     protocol: link.protocol,
@@ -40,12 +37,17 @@ async function openLink(scope: RequestScope, link: FhirRequest, token: string): 
   return {
     ...search,
     params: [...format, ...search.params],
-    page: { upstreamTarget, publicUrl: urlOf(scope, token) },
+    page: { ...page, publicUrl: urlOf(scope, token) },
   };
 }
 
 /** Replaces the server's links, which would serve its results to anyone. Returns whether there are other pages. */
-export async function replaceLinks(scope: RequestScope, request: FhirRequest, result: FhirDocument): Promise<boolean> {
+export async function replaceLinks(
+  scope: RequestScope,
+  request: FhirRequest,
+  result: FhirDocument,
+  holdsNoRestricted: boolean,
+): Promise<boolean> {
   const { page } = request;
   const { addresses } = scope.holder;
   const target = (): string => targetOf(request.path, request.query);
@@ -65,7 +67,7 @@ export async function replaceLinks(scope: RequestScope, request: FhirRequest, re
         body: request.body?.toString(),
       };
       const token = await scope.runtime.pageLinks.seal(
-        { ...original, upstreamTarget: linkTarget(link, addresses) },
+        { ...original, upstreamTarget: linkTarget(link, addresses), holdsNoRestricted: holdsNoRestricted || undefined },
         audienceOf(scope),
       );
       result.setValue(url, urlOf(scope, token));

@@ -2,7 +2,7 @@ import type { Permit } from '../authorize/permit.js';
 import type { Addresses } from '../fhir/addresses.js';
 import { binaryContent, checkHasContent } from '../fhir/binary.js';
 import { type Element, type FhirDocument, Unreadable, valueAt } from '../fhir/document/document.js';
-import { keyOf } from '../fhir/references.js';
+import { versionedKeyOf } from '../fhir/references.js';
 import { wantsRawBinary } from '../fhir/request/media.js';
 import { isKnownOperation } from '../fhir/request/params.js';
 import { type FhirRequest, givesResult, isRead } from '../fhir/request/request.js';
@@ -13,7 +13,7 @@ import type { UpstreamResponse } from '../holder/upstream.js';
 import { Refusal } from '../refusal.js';
 import { type Answer, documentAnswer, serverRefusal } from './answer.js';
 import { isNotModified, releasedHeaders } from './headers.js';
-import type { ReleaseCheck } from './may-leave.js';
+import { isReleased, type ReleaseCheck } from './may-leave.js';
 import { type Filtered, filterResult } from './result.js';
 
 /** The answer, and what the audit record says of it. */
@@ -33,24 +33,53 @@ export async function release(
   path: string,
   response: UpstreamResponse,
 ): Promise<Release> {
-  const { request, patient } = permit;
+  const { request } = permit;
   const { addresses } = scope.holder;
   const { status, document } = response;
-  // That a patient's resource is absent is not for the caller to learn.
-  if (patient && request.id && !isWrite(request) && (status === 404 || status === 410)) {
-    throw new Refusal('not_allowed', { reason: `the resource is absent or deleted (${status})` });
-  }
+  await refuseIfAbsent(scope, permit, check, status);
   if (status >= 400) return { answer: serverRefusal(response, request) };
   if (!document && !isWrite(request)) throw new Unreadable(`status ${status} without a FHIR body`);
 
   const headers = releasedHeaders(addresses, request, response);
-  const { resources, withheld } = document ? await filterDocument(scope, permit, check, path, document) : NOTHING;
+  const { resources, withheld } = document ? await filterDocument(scope, permit, check, path, response) : NOTHING;
   const written = isWrite(request) && (addresses.below(headers.location ?? '') ?? (request.id && request.path));
   const released =
     resources.length === 0 && written
       ? [written.slice(1)]
       : resources.filter(({ resourceType }) => resourceType !== 'OperationOutcome').map(versionedKeyOf);
-  return { answer: answerWith(addresses, request, response, headers), released, withheld };
+  // The write has been made, so a restricted echo is only left out.
+  const isSilent = document && resources.length === 0 && !givesResult(request);
+  return {
+    answer: isSilent ? { status, headers } : answerWith(addresses, request, response, headers),
+    released,
+    withheld,
+  };
+}
+
+/** A resource that is absent, deleted or restricted gets one answer, whichever version or operation is asked of it. */
+async function refuseIfAbsent(
+  scope: RequestScope,
+  permit: Permit,
+  { restrictions }: ReleaseCheck,
+  status: number,
+): Promise<void> {
+  const { request, patient, stored } = permit;
+  if (isWrite(request)) return;
+  if (request.id && ((patient && status === 410) || ((patient || restrictions) && status === 404))) {
+    throw absent(scope, permit, `the resource is absent or deleted (${status})`);
+  }
+  if (!restrictions || request.interaction === 'read') return;
+  const current = request.interaction === 'vread' ? undefined : stored?.document?.root;
+  const isRestricted = current
+    ? await restrictions.withholds(current)
+    : request.id && (await restrictions.withholdsStored(`${request.type}/${request.id}`));
+  if (isRestricted) throw absent(scope, permit, 'the resource is restricted');
+}
+
+/** That a patient's resource is absent is not for the caller to learn. */
+function absent({ holder, caller }: RequestScope, { request, refuse }: Permit, reason: string): Refusal {
+  const isShared = holder.types.get(request.type ?? '')?.kind === 'shared' && !caller.properties.patient_bsn;
+  return isShared ? new Refusal('not_found', { reason }) : refuse(reason);
 }
 
 const NOTHING: Filtered = { resources: [], withheld: 0 };
@@ -60,19 +89,27 @@ async function filterDocument(
   permit: Permit,
   check: ReleaseCheck,
   path: string,
-  document: FhirDocument,
+  response: UpstreamResponse,
 ): Promise<Filtered> {
   const { request } = permit;
+  const document = response.document as FhirDocument;
   const { root } = document;
   const { addresses } = scope.holder;
   if (!isExpected(request, root)) throw new Unreadable('the answer is not of the type that was asked for');
   if (request.interaction === 'capabilities') addresses.learn(valueAt(root, 'implementation.url'), ['']);
   if (root.resourceType === 'Bundle' && givesResult(request)) {
     if (!request.page && valueAt(root, 'type') !== 'document') learnBase(root, path, addresses);
-    return filterResult(scope, permit, check, document);
+    return filterResult(scope, permit, check, response);
   }
   const ruling = await check.mayLeave(root);
-  if (ruling === 'leaves' || ruling === 'shared') return { resources: [root], withheld: 0 };
+  if (ruling === 'restricted') {
+    if (isWrite(request) && !givesResult(request)) return NOTHING;
+    throw absent(scope, permit, 'the resource is restricted');
+  }
+  if (isReleased(ruling)) {
+    await check.restrictions?.redact(document, [root]);
+    return { resources: [root], withheld: 0 };
+  }
   throw new Refusal(isRead(request) ? 'not_allowed' : 'answer_withheld', {
     reason: "the answer is not known to be this patient's",
   });
@@ -108,9 +145,4 @@ function answerWith(
   }
   addresses.publish(document);
   return documentAnswer(status, document, headers);
-}
-
-function versionedKeyOf(resource: Element): string {
-  const version = valueAt(resource, 'meta.versionId');
-  return version ? `${keyOf(resource)}/_history/${version}` : keyOf(resource);
 }

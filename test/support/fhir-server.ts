@@ -6,7 +6,14 @@ const outcome = (status) => ({
   status,
   body: { resourceType: 'OperationOutcome', issue: [{ severity: 'error', code: 'processing' }] },
 });
-const ELEMENTS = { patient: ['patient', 'subject', 'for'], data: ['provision'], _id: ['id'] };
+const ELEMENTS = {
+  patient: ['patient', 'subject', 'for'],
+  data: ['provision', 'except'],
+  action: ['provision', 'except'],
+  location: ['content', 'location'],
+  _id: ['id'],
+};
+const referencesIn = (value) => [...JSON.stringify(value).matchAll(/"reference":"([^"]+)"/g)].map(([, key]) => key);
 
 /**
  * A FHIR server in memory that records what it is sent. Set `respond` to answer in its place: it gets the request and
@@ -38,6 +45,8 @@ export async function startFhirServer(records, tls?) {
   });
 
   const matches = (resource, name, value) => {
+    if (name === 'patient:missing')
+      return referencesIn(ELEMENTS.patient.map((element) => resource[element])).length === 0;
     const [base, chain] = name.split('.');
     const wanted = chain ? find('Patient', [[chain, value]]).map(({ id }) => `Patient/${id}`) : value.split(',');
     const text = JSON.stringify((ELEMENTS[base] ?? [base]).map((element) => resource[element]));
@@ -49,11 +58,14 @@ export async function startFhirServer(records, tls?) {
       .filter((resource) => resource?.resourceType === type)
       .filter((resource) => params.every(([name, value]) => /^_(?!id)/.test(name) || matches(resource, name, value)));
   const page = (index, offset, self) => {
-    const { found, count, includes } = searches[index];
+    const { found, count, includes, revincludes } = searches[index];
     const shown = found.slice(offset, offset + count);
-    const included = includes
-      ? [...JSON.stringify(shown).matchAll(/"reference":"([^"]+)"/g)].flatMap(([, key]) => current(key) ?? [])
-      : [];
+    const refersToShown = (other) =>
+      shown.some(({ resourceType, id }) => referencesIn(other).includes(`${resourceType}/${id}`));
+    const included = [
+      ...(includes ? referencesIn(shown).flatMap((key) => current(key) ?? []) : []),
+      ...(revincludes ? find(revincludes.split(':')[0], []).filter(refersToShown) : []),
+    ].filter((one) => !shown.includes(one));
     const link = [{ relation: 'self', url: fhir.advertised + self }];
     if (offset + count < found.length)
       link.push({ relation: 'next', url: `${fhir.advertised}?_getpages=${index}&_getpagesoffset=${offset + count}` });
@@ -87,8 +99,21 @@ export async function startFhirServer(records, tls?) {
         found: find(type, [...params]),
         count: Number(params.get('_count') ?? 20),
         includes: params.has('_include'),
+        revincludes: params.get('_revinclude'),
       };
       return page(searches.push(search) - 1, 0, url);
+    }
+    if (history === '$document' && current(key)) {
+      const parts = new Set([current(key)]);
+      for (const part of parts) for (const target of referencesIn(part)) parts.add(current(target) ?? part);
+      const entry = [...parts].map((part) => ({ ...entryOf(part, ''), search: undefined }));
+      return { body: { resourceType: 'Bundle', type: 'document', entry } };
+    }
+    if (history === '$everything') {
+      const all = [...versions.keys()].flatMap((one) => current(one) ?? []);
+      const own = all.filter((one) => one === current(key) || referencesIn(one).includes(key));
+      const found = [...new Set([...own, ...referencesIn(own).flatMap((target) => current(target) ?? [])])];
+      return page(searches.push({ found, count: 1000 }) - 1, 0, url);
     }
     if (method === 'GET' && history && !version && versions.has(key)) {
       return {

@@ -70,6 +70,8 @@ function bundleOwner(bundle: Element, resourceCount: number, { types, addresses 
 function ownOwner(resource: Element, place: Place, via: string[]): Owner {
   const rule = place.types.get(resource.resourceType ?? '');
   if (!rule || rule.kind === 'untold' || (place.fullUrl?.length ?? 0) > MAX_URL_CHARS) return UNTOLD;
+  // In a stored Bundle a home has the owner of the whole.
+  if (isHome(resource) && !place.whole) return UNNAMED;
   if (rule.kind === 'shared' || rule.kind === 'container') return NOBODY;
   if (rule.kind === 'patient') {
     const isOurs = !place.anonymous && (!place.fullUrl || place.addresses.below(place.fullUrl) !== undefined);
@@ -83,6 +85,11 @@ function ownOwner(resource: Element, place: Place, via: string[]): Owner {
   }
   const owner = references.reduce((sum, reference) => together(sum, referenced(reference, rule, place, via)), NOBODY);
   return owner.kind === 'nobody' && !(rule.kind === 'indirect' && references.length > 0) ? UNNAMED : owner;
+}
+
+/** A Location is about no patient, unless it is one's residence. */
+function isHome(resource: Element): boolean {
+  return resource.resourceType === 'Location' && valuesAt(resource, 'type.coding.code').includes('PTRES');
 }
 
 function patientItself(patient: Element, id: string | undefined): Owner {

@@ -3,6 +3,7 @@ import { type Element, valuesAt } from '../document/document.js';
 export const BSN_SYSTEM = 'http://fhir.nl/fhir/NamingSystem/bsn';
 export const BSN_SYSTEMS: readonly string[] = [BSN_SYSTEM, 'urn:oid:2.16.840.1.113883.2.4.6.3'];
 export const URA_SYSTEM = 'http://fhir.nl/fhir/NamingSystem/ura';
+export const URA_SYSTEMS: readonly string[] = [URA_SYSTEM, 'urn:oid:2.16.528.1.1007.3.3'];
 
 /** A patient, by the server's id, the BSN or both. */
 export interface PatientKey {
@@ -41,6 +42,14 @@ export function bsnsIn(element: Element, old?: 'old ones too'): string[] {
     for (const value of valuesAt(identifier, 'value')) bsns.push(/^\d{8}$/.test(value) ? `0${value}` : value);
   }
   return bsns;
+}
+
+/** The URAs of an Organization or a Reference. */
+export function urasIn(element: Element): string[] {
+  return element
+    .children('identifier')
+    .filter((identifier) => valuesAt(identifier, 'system').some((system) => URA_SYSTEMS.includes(system.trim())))
+    .flatMap((identifier) => valuesAt(identifier, 'value').map((value) => value.trim()));
 }
 
 /** The value of an identifier search that finds this BSN in each way that it may be stored. */

@@ -54,7 +54,9 @@ export interface FhirRequest {
   /** Set for an entry of a batch or transaction. */
   readonly isEntry?: boolean | undefined;
   /** Set when a page link was followed. The rest of the request is then the search that the page is of. */
-  readonly page?: { readonly upstreamTarget: string; readonly publicUrl: string } | undefined;
+  readonly page?:
+    | { readonly upstreamTarget: string; readonly publicUrl: string; readonly holdsNoRestricted?: true | undefined }
+    | undefined;
 }
 
 export function isBundle({ interaction }: FhirRequest): boolean {

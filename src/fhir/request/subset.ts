@@ -29,6 +29,8 @@ export function keepingOwners(request: FhirRequest, params: readonly Param[], ty
   if (own?.kind === 'container' || own?.kind === 'optional') return rest;
   if (asked.length > 0) {
     const owners = rules.flatMap(({ paths = [] }) => paths.map((path) => path.replace(/\..*/, '')));
+    // A Location's type tells whether it is a patient's home.
+    if (!isOneType || request.type === 'Location') owners.push('type');
     // `Bundle.entry.resource` and the like would cut into the Bundle itself.
     const names = asked.map((name) => name.trim()).filter((name) => name && !name.startsWith('Bundle'));
     return [...rest, { name: '_elements', value: [...new Set([...names, 'id', ...owners])].join(',') }];
@@ -37,10 +39,15 @@ export function keepingOwners(request: FhirRequest, params: readonly Param[], ty
   return summary && !isBlinding ? [...rest, { name: '_summary', value: summary }] : rest;
 }
 
-/** Of a read's parameters, only those that shape the resource are sent on. */
-export function readParams(request: FhirRequest, types: Types): Param[] {
-  const params = request.params.filter(
-    ({ name, value }) => /^_(?:elements|summary|pretty)$/.test(name) && value !== 'count',
+/** A cut-down resource may lack what a restriction or a policy tests. FHIR lets a server return more than was asked for. */
+export function withoutSubsetting(params: readonly Param[]): Param[] {
+  return params.filter(
+    ({ name, value }) => !name.startsWith('_elements') && (name !== '_summary' || value === 'count'),
   );
+}
+
+/** Of a read's parameters, only those that shape the resource are sent on. */
+export function readParams(request: FhirRequest, asked: readonly Param[], types: Types): Param[] {
+  const params = asked.filter(({ name, value }) => /^_(?:elements|summary|pretty)$/.test(name) && value !== 'count');
   return keepingOwners({ ...request, params }, params, types);
 }

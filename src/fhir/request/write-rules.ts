@@ -1,6 +1,6 @@
 import { Refusal } from '../../refusal.js';
 import type { Addresses } from '../addresses.js';
-import { isAccessRule } from '../consent.js';
+import { isAccessRule } from '../consent/provisions.js';
 import { type Element, Unreadable } from '../document/document.js';
 import { type OwnerRule, spellingsOf } from '../ownership/rules.js';
 import { isPlainReference } from '../references.js';
@@ -11,10 +11,12 @@ import { changesInstance, type FhirRequest } from './request.js';
 /** A caller who could write these could change what our own look-ups find. */
 const SERVER_SETTINGS = new Set(['SearchParameter', 'CompartmentDefinition', 'Subscription']);
 
-/** Besides the owner element: what else tells whose a resource is, or makes a Consent a rule on access. */
+/** Besides the owner element: what else tells whose a resource is, or makes a Consent or a Task a rule on access. */
 const FIXED_ELEMENTS: Readonly<Record<string, readonly string[]>> = {
-  Patient: ['identifier'],
-  Consent: ['scope', 'category', 'action', 'except', 'provision'],
+  Patient: ['identifier', 'link'],
+  Location: ['type'],
+  Task: ['requester', 'owner'],
+  Consent: ['scope', 'category', 'action', 'policyRule', 'except', 'provision'],
   Bundle: ['entry'],
 };
 
@@ -61,6 +63,7 @@ function checkPatch(patch: Element, type: string, rule: OwnerRule | undefined, a
         .every((name, index) => index >= steps.length || spellingsOf(name).includes(steps[index] as string)),
     );
     if (touched) throw refuse(`A patch cannot change ${type}.${touched}. Send an update instead.`);
+    if (steps.at(-1) === 'url' && value === '') throw refuse('A patch cannot copy or move a value into a url.');
     if (steps.at(-1) === 'reference' && value !== undefined) checkReference(value, addresses);
   }
 }

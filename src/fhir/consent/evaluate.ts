@@ -1,0 +1,102 @@
+// The one evaluator of Consents: for grants, for `local_consent` and for restrictions.
+
+import { allOf } from './match.js';
+import { type AccessConsent, PRIVACY, type Provision } from './provisions.js';
+import { type ResourceFacts, selects } from './selectors.js';
+
+/** What one provision says about some data. */
+export interface ConsentRuling {
+  /** `Consent/id`. */
+  readonly by: string;
+  /** `rest`: the data falls outside a permit that means "only this". */
+  readonly type: 'permit' | 'deny' | 'rest';
+  readonly provision: Provision;
+}
+
+export interface ScopeRulings {
+  readonly permits: readonly ConsentRuling[];
+  /** Those that no permit overrules. */
+  readonly denies: readonly ConsentRuling[];
+}
+
+/**
+ * What the Consents of one scope say about a resource. Without one, they are asked about the data that they treat best:
+ * then a deny is one of the whole record, and a permit may be for a part. `wholeOnly` passes over partial restrictions.
+ */
+export function evaluate(
+  consents: readonly AccessConsent[],
+  scope: string,
+  facts?: ResourceFacts,
+  wholeOnly = !facts,
+): ScopeRulings {
+  const rulingsOf = (provision: Provision, by: string): ConsentRuling[] => {
+    const { type, applies, selectors, isLimit } = provision;
+    const inner = provision.exceptions.flatMap((exception) => rulingsOf(exception, by));
+    const [permits, denies] = [ofType(inner, 'permit'), ofType(inner, 'deny')];
+    const match = allOf([
+      applies,
+      ...selectors.map((one) => (facts ? selects(one, facts) : !one.isUnknown || undefined)),
+    ]);
+    if (type === 'deny') {
+      const holds = match !== false && permits.length === 0 && !(wholeOnly && selectors.length > 0);
+      if (holds) return [{ by, type, provision }, ...denies];
+    }
+    if (denies.length > 0) return denies;
+    if (type === 'permit' && match) return [{ by, type, provision }, ...permits];
+    if (permits.length > 0) return permits;
+    return isLimit && applies !== false && !wholeOnly ? [{ by, type: 'rest', provision }] : inner;
+  };
+  const rulings = consents.flatMap(({ key, scopes, root }) => (scopes.includes(scope) ? rulingsOf(root, key) : []));
+  const permits = ofType(rulings, 'permit');
+  const overrules = scope === PRIVACY ? isMoreSpecific : addsToLimit;
+  return {
+    permits,
+    denies: rulings.filter(
+      (ruling) => ruling.type !== 'permit' && !permits.some((permit) => overrules(permit, ruling)),
+    ),
+  };
+}
+
+/** `context.local_consent`: per scope, what holds for the patient's record. Partial restrictions are enforced apart. */
+export function answersByScope(consents: readonly AccessConsent[]): Record<string, 'permit' | 'deny'> {
+  const answers = new Map<string, 'permit' | 'deny'>();
+  for (const scope of new Set(consents.flatMap(({ scopes }) => scopes))) {
+    const { permits, denies } = evaluate(consents, scope);
+    if (denies.length > 0) answers.set(scope, 'deny');
+    else if (permits.some(({ provision }) => provision.isExplicit && !namesData(provision)))
+      answers.set(scope, 'permit');
+  }
+  return Object.fromEntries(answers);
+}
+
+/** A grant is an explicit permit that names data. */
+export function isGrant({ provision }: ConsentRuling): boolean {
+  return provision.isExplicit && namesData(provision);
+}
+
+/** The guide's order among privacy Consents. A permit must be as specific in both caller and data, and more so in one. */
+function isMoreSpecific({ provision: permit }: ConsentRuling, { type, provision: deny }: ConsentRuling): boolean {
+  const denyData = type === 'rest' || deny.selectors.length === 0 ? 0 : Math.max(1, dataRank(deny));
+  const lead = [permit.recipientRank - deny.recipientRank, dataRank(permit) - denyData];
+  return lead.every((one) => one >= 0) && lead.some((one) => one > 0);
+}
+
+/** In any other scope a deny always wins, and permits add up. */
+function addsToLimit(permit: ConsentRuling, { type }: ConsentRuling): boolean {
+  return type === 'rest' && permit.provision.isExplicit;
+}
+
+/** A named resource is more specific than a named context or author. */
+function dataRank({ selectors }: Provision): number {
+  const meanings = selectors.flatMap(({ data }) => data.map(({ meaning }) => meaning));
+  if (meanings.length === 0) return 0;
+  return meanings.every((meaning) => meaning === 'instance') ? 3 : 2;
+}
+
+function namesData(provision: Provision): boolean {
+  return dataRank(provision) > 0;
+}
+
+function ofType(rulings: readonly ConsentRuling[], type: ConsentRuling['type']): ConsentRuling[] {
+  return rulings.filter((ruling) => ruling.type === type);
+}

@@ -1,0 +1,208 @@
+// Reads a Consent of R4 or STU3 as a tree of provisions, as they bear on one requester.
+
+import type { Addresses } from '../addresses.js';
+import { type Element, select, valueAt, valuesAt } from '../document/document.js';
+import { urasIn } from '../ownership/patient.js';
+import { keyOf } from '../references.js';
+import { ANY_RECIPIENT, isCustodian, RANK, type Recipient, type Requester, recipientOf } from './actors.js';
+import { allOf, anyOf, type Match } from './match.js';
+import { isInForce } from './period.js';
+import { type Selectors, selectorsOf } from './selectors.js';
+
+export const PRIVACY = 'patient-privacy';
+const ACCESS_SCOPES = 'http://nuts-foundation.github.io/nl-generic-functions-ig/CodeSystem/nl-gf-consent-scope';
+/** LOINC's codes for a consent document as such, and for a privacy policy's acknowledgement. */
+const GENERAL_CATEGORIES = ['59284-0', '57016-8'];
+
+/** A Consent about who may see data, as opposed to a treatment directive. */
+export interface AccessConsent {
+  readonly key: string;
+  readonly scopes: readonly string[];
+  readonly root: Provision;
+  /** Every provision in it, the root included. */
+  readonly provisions: readonly Provision[];
+}
+
+export interface Provision {
+  /** Without a type it only passes its conditions on to its exceptions. */
+  readonly type: 'permit' | 'deny' | undefined;
+  /** Whether it is for this holder, time, caller, purpose and action. */
+  readonly applies: Match;
+  readonly recipientRank: number;
+  /** A permit that names the holder, the caller and the action `access`, in a Consent of one scope. Only that opens anything. */
+  readonly isExplicit: boolean;
+  /** All of them must select a resource. None: the whole record. */
+  readonly selectors: readonly Selectors[];
+  /** A permit that means "only this data", and so withholds the rest. */
+  readonly isLimit: boolean;
+  readonly exceptions: readonly Provision[];
+}
+
+/** What an exception takes over from the provision around it, unless it says otherwise. */
+interface Conditions {
+  readonly inForce: Match;
+  readonly namesHolder: boolean;
+  readonly recipient: Recipient;
+  readonly purpose: Match;
+  readonly actions: readonly string[] | undefined;
+}
+
+interface Parent {
+  readonly type: Provision['type'];
+  readonly conditions: Conditions;
+  /** Its conditions without those that a permit added. */
+  readonly beyondPermits: Conditions;
+  readonly selectors: readonly Selectors[];
+}
+
+export function isAccessRule(resource: Element): boolean {
+  if (resource.resourceType !== 'Consent') return false;
+  return (
+    scopesOf(resource).includes(PRIVACY) ||
+    scopeCodings(resource).some((coding) => valuesAt(coding, 'system').includes(ACCESS_SCOPES)) ||
+    [resource, ...descendants(resource)].some((provision) =>
+      valuesAt(provision, 'action.coding.code').includes('access'),
+    )
+  );
+}
+
+/** Whether it takes anything from anyone, and so shows that the patient has a restriction. */
+export function isRestrictive({ provisions }: AccessConsent): boolean {
+  return provisions.some(({ type, isLimit }) => type === 'deny' || isLimit);
+}
+
+/** All the data that these provisions name. */
+export function dataIn(provisions: readonly Provision[]): Selectors['data'] {
+  return provisions.flatMap(({ selectors }) => selectors.flatMap(({ data }) => data));
+}
+
+export function readConsent(consent: Element, requester: Requester, addresses: Addresses): AccessConsent {
+  const scopes = scopesOf(consent);
+  const isPrivacy = scopes.includes(PRIVACY);
+  const provisions: Provision[] = [];
+
+  const read = (element: Element, type: Provision['type'], parent: Parent, exceptions: Element[]): Provision => {
+    // "X may see all but this" does not mean that others may see it. So a permit does not narrow a privacy deny within it.
+    const outer =
+      isPrivacy && type === 'deny'
+        ? { ...parent.beyondPermits, inForce: parent.conditions.inForce }
+        : parent.conditions;
+    const conditions = conditionsOf(element, outer, requester);
+    const own = selectorsOf(element, addresses);
+    // Under a permit, an exception stands on its own selectors: a deny takes that data away, and a permit adds it.
+    const inherited = parent.type === 'permit' && (own || type === 'deny') ? [] : parent.selectors;
+    const selectors = own ? [...inherited, own] : inherited;
+    const { inForce, namesHolder, recipient, purpose, actions } = conditions;
+    const isAccess = actions?.some((action) => action === 'access' || (isPrivacy && action === 'disclose'));
+    const isExplicit = scopes.length === 1 && namesHolder && recipient.rank >= RANK.organization && isAccess === true;
+    const isLimit = isPrivacy ? !parent.type : isExplicit && !selectors.some(({ data }) => data.length > 0);
+    const inner: Parent = {
+      type: type ?? parent.type,
+      conditions,
+      selectors,
+      beyondPermits: type === 'permit' ? parent.beyondPermits : conditions,
+    };
+    const provision: Provision = {
+      type,
+      applies: allOf([inForce, recipient.match, purpose, !actions || isAccess || undefined]),
+      recipientRank: recipient.rank,
+      isExplicit,
+      selectors,
+      isLimit: type === 'permit' && selectors.length > 0 && isLimit,
+      // An exception to a permit that does not say what it is, can only be a deny.
+      exceptions: exceptions.map((one) =>
+        read(one, typeOf(one) ?? (type === 'permit' ? 'deny' : undefined), inner, exceptionsOf(one)),
+      ),
+    };
+    provisions.push(provision);
+    return provision;
+  };
+
+  const anyone: Conditions = {
+    inForce: true,
+    namesHolder: false,
+    recipient: ANY_RECIPIENT,
+    purpose: true,
+    actions: undefined,
+  };
+  // An R4 opt-out has no period of its own, so that of a root provision which says nothing else serves.
+  const untyped = consent.children('provision').filter((root) => !typeOf(root));
+  const start = {
+    ...anyone,
+    inForce: isInForce(
+      untyped.flatMap((root) => root.children('period')),
+      requester.now,
+    ),
+  };
+  const top: Parent = { type: undefined, conditions: start, beyondPermits: start, selectors: [] };
+  const root = read(consent, baseOf(consent, isPrivacy), top, exceptionsOf(consent));
+  return { key: keyOf(consent), scopes, root, provisions };
+}
+
+/** What holds where no provision says otherwise. STU3 has its period, actors and data on the Consent itself. */
+function baseOf(consent: Element, isPrivacy: boolean): Provision['type'] {
+  // "Nothing but these resources" is one way to write a grant, and says nothing about the holder's other grants.
+  const permits = descendants(consent).filter((provision) => typeOf(provision) === 'permit');
+  if (!isPrivacy && permits.length > 0 && permits.every((permit) => permit.children('data').length > 0))
+    return undefined;
+  const roots = consent.children('provision');
+  const says = (option: RegExp): boolean => policyRules(consent).some((rule) => option.test(rule));
+  // In R4, a root deny spells the opt-out out, and a root provision spells the opt-in out.
+  if (says(/opt-?out/i)) return roots.some((root) => typeOf(root) === 'deny') ? undefined : 'deny';
+  return says(/opt-?in/i) && roots.length === 0 ? 'permit' : undefined;
+}
+
+function conditionsOf(element: Element, outer: Conditions, requester: Requester): Conditions {
+  const custodians = element
+    .children('actor')
+    .filter(isCustodian)
+    .flatMap((actor) => actor.children('reference'));
+  const holders = [...element.children('organization'), ...custodians].map((holder) => urasIn(holder)[0]);
+  const isOtherHolder = holders.length > 0 && holders.every((ura) => ura !== undefined && ura !== requester.holderUra);
+  const purposes = element.children('purpose').map((purpose) => valueAt(purpose, 'code'));
+  const isModified = element.children('modifierExtension').length > 0;
+  return {
+    inForce: allOf([
+      outer.inForce,
+      isInForce(element.children('period'), requester.now),
+      !isOtherHolder,
+      !isModified || undefined,
+    ]),
+    namesHolder: outer.namesHolder || holders.includes(requester.holderUra),
+    recipient: recipientOf(element, requester) ?? outer.recipient,
+    purpose:
+      purposes.length > 0
+        ? anyOf(purposes.map((code) => (code ? requester.purposes.includes(code) : undefined)))
+        : outer.purpose,
+    actions: element.children('action').length > 0 ? valuesAt(element, 'action.coding.code') : outer.actions,
+  };
+}
+
+/** R4 has `scope`. STU3 has none, so there the category serves, and one that says nothing more means privacy. */
+function scopesOf(consent: Element): string[] {
+  const codes = scopeCodings(consent).flatMap((coding) => valuesAt(coding, 'code'));
+  const isGeneral = codes.every((code) => GENERAL_CATEGORIES.includes(code));
+  return isGeneral && policyRules(consent).some((rule) => /opt-?(?:in|out)/i.test(rule)) ? [PRIVACY] : codes;
+}
+
+function scopeCodings(consent: Element): Element[] {
+  return select(consent, consent.children('scope').length > 0 ? 'scope.coding' : 'category.coding');
+}
+
+function policyRules(consent: Element): string[] {
+  return [...valuesAt(consent, 'policyRule'), ...valuesAt(consent, 'policyRule.coding.code')];
+}
+
+function typeOf(provision: Element): Provision['type'] {
+  const type = valueAt(provision, 'type');
+  // A type that we do not know may be a deny.
+  return type === undefined || type === 'permit' ? type : 'deny';
+}
+
+function exceptionsOf(parent: Element): Element[] {
+  return [...parent.children('provision'), ...parent.children('except')];
+}
+
+function descendants(parent: Element): Element[] {
+  return exceptionsOf(parent).flatMap((found) => [found, ...descendants(found)]);
+}

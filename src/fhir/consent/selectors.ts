@@ -1,0 +1,122 @@
+// Which data a provision is about.
+
+import type { Addresses } from '../addresses.js';
+import { type Element, select, valueAt, valuesAt } from '../document/document.js';
+import { lastTwoSegments, linksIn, localKey } from '../references.js';
+import { allOf, anyOf, type Match } from './match.js';
+import { type Interval, intervalOf, liesIn } from './period.js';
+
+export interface Selectors {
+  /** Alternatives, as are the labels. `key` is undefined for a target that is not given as a literal reference. */
+  readonly data: readonly { readonly meaning: string; readonly key: string | undefined; readonly isLocal: boolean }[];
+  readonly labels: readonly string[];
+  readonly periods: readonly Interval[];
+  /** It has a `class` or a `code`, which IHE PCF forbids and we do not evaluate. */
+  readonly isUnknown: boolean;
+}
+
+/** What the selectors test of one resource. */
+export interface ResourceFacts {
+  readonly key: string;
+  /** Absent when the resource was not fetched, so that only its key is known. */
+  readonly resource?: Element | undefined;
+  /** False for what has no date, author or encounter of its own: the Patient, a Medication, a Binary. */
+  readonly isClinical: boolean;
+  /** The keys of the encounters, episodes and plans that it was made within. `''` stands for one that cannot be told. */
+  readonly within: ReadonlySet<string>;
+}
+
+/** When the care was given or written down. `meta.lastUpdated` only tells when the server stored it. */
+const DATE =
+  /^(?:(?:effective|onset|performed|occurrence|authored|timing|start|scheduled|collected)(?:Date|DateTime|Instant|Period)?|period|date|dateTime|created|indexed|issued|sent|recorded|recordedDate|assertedDate|authoredOn|recordedOn|whenHandedOver|whenUsed|receivedTime)$/;
+const AUTHORS = [
+  ...['author', 'recorder', 'asserter', 'enterer', 'sender', 'orderer', 'expressedBy', 'informationSource', 'source'],
+  ...['performer', 'performer.actor', 'practitioner.actor', 'requester', 'requester.agent'],
+  ...['participant.individual', 'participant.actor', 'collection.collector'],
+];
+/** A person may write in a role or for an organisation, and the reference does not show that. */
+const PROVIDERS = ['Practitioner', 'PractitionerRole', 'Organization', 'CareTeam'];
+const CONTEXTS = ['encounter', 'context', 'context.encounter', 'episodeOfCare', 'basedOn', 'partOf'];
+
+/** Undefined when the provision is about the whole record. */
+export function selectorsOf(provision: Element, addresses: Addresses): Selectors | undefined {
+  const data = provision.children('data').map((item) => {
+    const url = valueAt(item, 'reference.reference');
+    const isLocal = url !== undefined && localKey(url, addresses) !== undefined;
+    const key = url?.includes('/') ? lastTwoSegments(url) : undefined;
+    return { meaning: valueAt(item, 'meaning') ?? 'instance', key, isLocal };
+  });
+  const labels = provision.children('securityLabel').map((label) => valueAt(label, 'code') ?? '');
+  const periods = provision.children('dataPeriod').map(intervalOf);
+  const isUnknown = provision.children('class').length + provision.children('code').length > 0 || labels.includes('');
+  return data.length + labels.length + periods.length > 0 || isUnknown
+    ? { data, labels, periods, isUnknown }
+    : undefined;
+}
+
+export function selects({ data, labels, periods, isUnknown }: Selectors, facts: ResourceFacts): Match {
+  const { resource, isClinical } = facts;
+  const unknown = isClinical && undefined;
+  return allOf([
+    data.length === 0 || anyOf(data.map((item) => matchData(item, facts))),
+    labels.length === 0 || (resource ? labelsOf(resource).some((label) => labels.includes(label)) : unknown),
+    ...periods.map((period) => (isClinical && resource ? matchDates(resource, period) : unknown)),
+    !isUnknown || unknown,
+  ]);
+}
+
+/** Those of the resources that it contains count too, as they cannot leave without each other. */
+export function labelsOf(resource: Element): string[] {
+  return [...valuesAt(resource, 'meta.security.code'), ...resource.resources().flatMap(labelsOf)];
+}
+
+/** The encounters, episodes and plans that a resource names as its own. */
+export function contextsOf(resource: Element): string[] {
+  const extended = valuesAt(resource, 'extension.valueReference.reference').map(lastTwoSegments);
+  return [
+    ...keysAt(resource, CONTEXTS),
+    ...extended.filter((key) => /^(?:Encounter|EpisodeOfCare|CarePlan)\//.test(key)),
+  ];
+}
+
+function matchData({ meaning, key, isLocal }: Selectors['data'][number], facts: ResourceFacts): Match {
+  // The same type and id on another server may or may not be this resource.
+  const named = isLocal || undefined;
+  if (key === facts.key && meaning !== 'authoredby') return named;
+  if (key && meaning === 'instance') return false;
+  if (!facts.isClinical) return false;
+  const { resource, within } = facts;
+  if (!key || !resource) return undefined;
+  if (meaning === 'authoredby') return allOf([matchAuthor(resource, key), named]);
+  const refersToIt = (): boolean => linksIn(resource).some(({ url }) => lastTwoSegments(url) === key);
+  if (within.has(key) || ((meaning === 'dependents' || key.startsWith('Patient/')) && refersToIt())) return named;
+  return (meaning === 'related' || meaning === 'dependents') && !within.has('') ? false : undefined;
+}
+
+function matchAuthor(resource: Element, author: string): Match {
+  const typeOf = (key: string): string => key.split('/')[0] ?? '';
+  const matches = keysAt(resource, AUTHORS).map((key): Match => {
+    if (!key.includes('/')) return undefined;
+    const mayStandFor = typeOf(key) !== typeOf(author) && [key, author].every((one) => PROVIDERS.includes(typeOf(one)));
+    return mayStandFor ? undefined : key === author;
+  });
+  return matches.length > 0 ? anyOf(matches) : undefined;
+}
+
+/** A resource with one date in the period and another outside it cannot be placed. */
+function matchDates(resource: Element, period: Interval): Match {
+  const dates = [
+    ...resource.children(),
+    ...select(resource, 'collection').flatMap((collection) => collection.children()),
+  ];
+  const matches = new Set(dates.filter(({ name }) => DATE.test(name)).map((date) => liesIn(intervalOf(date), period)));
+  return matches.size === 1 ? [...matches][0] : undefined;
+}
+
+/** Gives `''` for a Reference that has only an identifier or a display. */
+function keysAt(resource: Element, paths: readonly string[]): string[] {
+  return paths
+    .flatMap((path) => select(resource, path))
+    .filter((element) => element.children().some(({ name }) => /^(?:reference|identifier|display)$/.test(name)))
+    .map((reference) => lastTwoSegments(valuesAt(reference, 'reference')[0] ?? ''));
+}

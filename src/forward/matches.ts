@@ -1,0 +1,81 @@
+// Searches that we run to the end ourselves, so that the server can then be asked for just the matches that may be seen.
+
+import { randomUUID } from 'node:crypto';
+import type { Permit } from '../authorize/permit.js';
+import { type Element, Unreadable, valueAt, valuesAt } from '../fhir/document/document.js';
+import { keyOf } from '../fhir/references.js';
+import { isSearchParam, paramValue } from '../fhir/request/params.js';
+import type { FhirRequest } from '../fhir/request/request.js';
+import { learnBase, nextPage } from '../fhir/search-result.js';
+import type { RequestScope } from '../holder/request-scope.js';
+import { callServer, searchFor, type UpstreamRequest, type UpstreamResponse } from '../holder/upstream.js';
+import { type JudgedEntry, judgeEntries } from '../release/entries.js';
+import type { ReleaseCheck } from '../release/may-leave.js';
+import { readResult } from './applied-search.js';
+
+export const MAX_MATCHES = 10_000;
+const MAX_PAGES = 500;
+
+/** The matches on all pages, each with its ruling; or why there is no such list. */
+export async function allMatches(
+  scope: RequestScope,
+  permit: Permit,
+  check: ReleaseCheck,
+  search: UpstreamRequest,
+): Promise<JudgedEntry[] | 'refused' | 'too many'> {
+  const { addresses } = scope.holder;
+  const found = new Map<string, JudgedEntry>();
+  let upstream: UpstreamRequest = {
+    ...search,
+    params: [...search.params.filter(isSearchParam), { name: '_count', value: '500' }],
+    format: 'json',
+  };
+  for (let pages = 0; pages < MAX_PAGES; pages++) {
+    const { status, document } = (await readResult(scope, permit, upstream, await callServer(scope, upstream)))
+      .response;
+    if (status >= 400 && pages === 0) return 'refused';
+    if (document?.root.resourceType !== 'Bundle') throw new Unreadable('a search gave no Bundle');
+    learnBase(document.root, search.path, addresses);
+    for (const one of await judgeEntries(scope, permit.request, check, document.root)) {
+      if (one.resource && one.mode === 'match') found.set(keyOf(one.resource), one);
+    }
+    if (found.size > MAX_MATCHES) break;
+    const next = nextPage(document.root, addresses);
+    if (next === undefined) return [...found.values()];
+    upstream = { ...upstream, method: 'GET', path: next, params: [] };
+  }
+  return 'too many';
+}
+
+/** The same search, limited to these ids. The server still does the includes, the order, the paging and the count. */
+export function limitedTo(request: FhirRequest, search: UpstreamRequest, ids: readonly string[]): UpstreamRequest {
+  // An empty list would be no limit at all.
+  return {
+    ...search,
+    ...searchFor(request, [...search.params, { name: '_id', value: ids.join(',') || randomUUID() }]),
+  };
+}
+
+/**
+ * Leaving restricted matches out of one page of several would show in the total and in a short page. So the search is
+ * repeated without them. Where that cannot be done the first response stands, and it leaves without its total.
+ */
+export async function withoutRestricted(
+  scope: RequestScope,
+  permit: Permit,
+  check: ReleaseCheck,
+  search: UpstreamRequest,
+  response: UpstreamResponse,
+): Promise<UpstreamResponse> {
+  const links = response.status === 200 && response.document ? valuesAt(response.document.root, 'link.relation') : [];
+  if (!links.includes('next') && paramValue(search.params, '_offset') === undefined) return response;
+  const matches = await allMatches(scope, permit, check, search);
+  if (typeof matches === 'string') return response;
+  const visible = matches.filter(({ ruling }) => ruling !== 'restricted');
+  const ids = visible.map(({ resource }) => valueAt(resource as Element, 'id') ?? '');
+  const repeated =
+    visible.length < matches.length ? await callServer(scope, limitedTo(permit.request, search, ids)) : response;
+  const isLimited =
+    repeated.document && repeated.status === 200 && Number(valueAt(repeated.document.root, 'total') ?? 0) <= ids.length;
+  return isLimited ? { ...repeated, holdsNoRestricted: true } : response;
+}

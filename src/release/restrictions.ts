@@ -1,0 +1,161 @@
+import type { Permit, Restrictions } from '../authorize/permit.js';
+import { isOwnedThroughReferrers, type Server } from '../context/stored-resources.js';
+import { type ConsentRuling, evaluate } from '../fhir/consent/evaluate.js';
+import { dataIn, isAccessRule, isRestrictive, PRIVACY, readConsent } from '../fhir/consent/provisions.js';
+import { labelsOf } from '../fhir/consent/selectors.js';
+import type { Element, FhirDocument } from '../fhir/document/document.js';
+import { ownerOf } from '../fhir/ownership/owner-of.js';
+import { keyOf, lastTwoSegments, linksIn, localKey, localKeysIn } from '../fhir/references.js';
+import { removeReferences } from './redact.js';
+
+/** The elements by which a resource names the ones that it only exists to describe. */
+const DESCRIBES: Readonly<Record<string, readonly string[]>> = {
+  Provenance: ['target'],
+  AuditEvent: ['entity'],
+  Binary: ['securityContext'],
+};
+/** A Provenance of a Binary of a DocumentReference is two steps. */
+const MAX_STEPS = 3;
+const MAX_LOOKED_UP = 2000;
+/** An answer refers to many of these by name. They are looked up only when a Consent names one. */
+const PROVIDERS = /^(?:Patient|Practitioner|PractitionerRole|Organization|HealthcareService|Endpoint)\//;
+
+/** Applies the patient's Consents and the holder's labels to the resources of one answer, and notes what it finds. */
+export class RestrictionCheck {
+  /** For the audit record: the Consent or label, by `Type/id`. */
+  readonly restricted = new Map<string, string>();
+  readonly lifted = new Map<string, string>();
+  /** False when no look-up can find anything: the holder withholds no label, and the patient has no restriction. */
+  readonly isInEffect: boolean;
+  private readonly named: ReadonlySet<string | undefined>;
+
+  constructor(
+    private readonly server: Server,
+    private readonly permit: Permit,
+    private readonly rules: Restrictions,
+  ) {
+    const restrictive = rules.consents.filter(isRestrictive);
+    this.isInEffect = rules.labels.length > 0 || restrictive.length > 0;
+    const keys = restrictive.flatMap(({ key, provisions }) => [key, ...dataIn(provisions).map((data) => data.key)]);
+    this.named = new Set(keys);
+  }
+
+  async withholds(resource: Element): Promise<boolean> {
+    const by = await this.ground(resource, false);
+    if (!by) return false;
+    const remains = this.permit.isEmergency ? await this.ground(resource, true) : by;
+    (remains ? this.restricted : this.lifted).set(keyOf(resource), remains ?? by);
+    return remains !== undefined;
+  }
+
+  /** Takes note of an answer's resources, and fetches in batches what judging them will need. */
+  async expect(resources: readonly Element[]): Promise<void> {
+    if (!this.isInEffect) return;
+    const { source, consents } = this.rules;
+    const isCurrent = !this.permit.request.interaction.startsWith('history');
+    if (isCurrent) for (const resource of resources) source.resources.add(resource);
+    await source.prefetch(resources, consents);
+  }
+
+  /** Whether the current version of a stored resource is restricted. Its older versions then are too. */
+  async withholdsStored(key: string): Promise<boolean> {
+    const resource = this.isInEffect ? await this.rules.source.resources.read(key) : undefined;
+    return resource !== undefined && this.withholds(resource);
+  }
+
+  /**
+   * The keys of the restricted resources that these refer to. A target is looked up if a Consent names it, or if the
+   * reference has a `display`. A bare reference tells nothing, and reads as absent.
+   */
+  async targetsIn(resources: readonly Element[]): Promise<Set<string>> {
+    const found = new Set<string>();
+    if (!this.isInEffect && this.restricted.size === 0) return found;
+    const doubtful = new Set<string>();
+    for (const { element, url } of resources.flatMap((resource) => linksIn(resource))) {
+      const key = lastTwoSegments(url);
+      const tells =
+        element.children('display').length > 0 && !PROVIDERS.test(key) && localKey(url, this.server.addresses);
+      if (this.restricted.has(key)) found.add(key);
+      else if (this.isInEffect && (this.named.has(key) || tells)) doubtful.add(key);
+    }
+    const keys = [...doubtful];
+    // Past the bound nothing is known, so those references go.
+    for (const key of keys.splice(MAX_LOOKED_UP)) found.add(key);
+    await this.rules.source.resources.readAll(keys);
+    for (const key of keys) if (await this.withholdsStored(key)) found.add(key);
+    return found;
+  }
+
+  /** Removes the references to restricted resources, and to the entries with these `fullUrls`. Returns whether there were any. */
+  async redact(
+    document: FhirDocument,
+    resources: readonly Element[],
+    fullUrls: readonly string[] = [],
+  ): Promise<boolean> {
+    const keys = new Set([...(await this.targetsIn(resources)), ...fullUrls.filter(Boolean)]);
+    return keys.size > 0 && resources.filter((resource) => removeReferences(document, resource, keys)).length > 0;
+  }
+
+  /** The Consent or label that withholds a resource, or what it describes. `inEmergency` passes over what one lifts. */
+  private async ground(resource: Element, inEmergency: boolean, steps = 0): Promise<string | undefined> {
+    const { source } = this.rules;
+    // Also when it is for another caller or no longer in force: it still shows what the patient withholds.
+    if (isAccessRule(resource) && isRestrictive(readConsent(resource, source.requester, this.server.addresses)))
+      return keyOf(resource);
+    if (!this.isInEffect) return undefined;
+    const own = await this.ownGround(resource, inEmergency);
+    if (own || steps === MAX_STEPS) return own;
+
+    const groundsOf = async (others: readonly (Element | undefined)[]): Promise<(string | undefined)[]> => {
+      const grounds: (string | undefined)[] = [];
+      for (const other of others) grounds.push(other && (await this.ground(other, inEmergency, steps + 1)));
+      return grounds;
+    };
+    const described = (await groundsOf(await this.describedBy(resource))).find(Boolean);
+    if (described || !this.permit.patient || !isOwnedThroughReferrers(resource.resourceType)) return described;
+    if (resource.resourceType !== 'Binary' && ownerOf(resource, this.server, []).kind !== 'unnamed') return undefined;
+    // A Binary is its documents' content. A Specimen or a home may leave with any of its referrers that does.
+    const grounds = await groundsOf(await source.resources.referrersOf(resource));
+    return resource.resourceType === 'Binary' || grounds.every(Boolean) ? grounds.find(Boolean) : undefined;
+  }
+
+  private async ownGround(resource: Element, inEmergency: boolean): Promise<string | undefined> {
+    const { consents, scopes, labels, source } = this.rules;
+    const facts = await source.factsOf(keyOf(resource), resource, consents);
+    // What the caller creates is no part of the record that a date or an author was meant for.
+    const isClinical = facts.isClinical && this.permit.request.interaction !== 'create';
+    // "Only this data" must still let the Patient and the data's Practitioner or Binary through.
+    const holds = ({ type, provision }: ConsentRuling): boolean =>
+      isClinical || (type === 'deny' && (provision.selectors.length > 0 || resource.resourceType === 'Patient'));
+    const permitted: string[] = [];
+    for (const scope of new Set([...scopes, PRIVACY])) {
+      // An emergency lifts what the patient restricted. It does not widen a grant.
+      const { permits, denies } = evaluate(consents, scope, { ...facts, isClinical }, inEmergency && scope === PRIVACY);
+      const deny = scopes.includes(scope) ? denies.find(holds) : undefined;
+      if (deny) return deny.by;
+      for (const { provision } of permits)
+        permitted.push(...provision.selectors.flatMap((selectors) => selectors.labels));
+    }
+    const label = inEmergency
+      ? undefined
+      : labelsOf(resource).find((code) => labels.includes(code) && !permitted.includes(code));
+    return label && `label ${label}`;
+  }
+
+  private async describedBy(resource: Element): Promise<(Element | undefined)[]> {
+    const { resourceType = '' } = resource;
+    if (resourceType === 'Bundle' || resourceType === 'Parameters') return resource.resources();
+    const keysIn = (names: readonly string[]): string[] =>
+      names
+        .flatMap((name) => resource.children(name))
+        .flatMap((element) => localKeysIn(element, this.server.addresses));
+    // A document's Binary is too large to fetch unless a Consent names it.
+    const keys =
+      resourceType === 'DocumentReference'
+        ? keysIn(['content']).filter((key) => this.named.has(key))
+        : keysIn(DESCRIBES[resourceType] ?? []).filter((key) => this.named.has(key) || !PROVIDERS.test(key));
+    const { resources } = this.rules.source;
+    await resources.readAll(keys);
+    return Promise.all(keys.map((key) => resources.read(key)));
+  }
+}
