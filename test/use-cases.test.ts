@@ -56,8 +56,19 @@ const pep = await startPep({
     stored('Specimen', 'blood'),
     stored('MedicationDispense', 'dispense', { category: coded('373784005') }),
     stored('DocumentReference', 'letter', { status: 'current', content: [{ attachment: { url: 'Binary/pdf' } }] }),
-    stored('DocumentReference', 'misfiled', { status: 'entered-in-error' }),
-    { resourceType: 'Binary', id: 'pdf', contentType: 'application/pdf', securityContext: ofA, data: 'JVBERg==' },
+    stored('DocumentReference', 'misfiled', {
+      status: 'entered-in-error',
+      content: [{ attachment: { url: 'Binary/wrong' } }],
+    }),
+    { resourceType: 'Binary', id: 'wrong', contentType: 'application/pdf', data: 'JVBERg==' },
+    {
+      resourceType: 'Location',
+      id: 'home',
+      type: [coded('PTRES', 'http://terminology.hl7.org/CodeSystem/v3-RoleCode')],
+    },
+    { resourceType: 'Location', id: 'ward' },
+    stored('Encounter', 'visit', { location: [{ location: { reference: 'Location/home' } }] }),
+    { resourceType: 'Binary', id: 'pdf', contentType: 'application/pdf', data: 'JVBERg==' },
     { resourceType: 'RelatedPerson', id: 'son', patient: ofA },
     { resourceType: 'Device', id: 'pump', patient: ofA },
     { resourceType: 'Device', id: 'icd', patient: ofA, type: coded('72506001') },
@@ -239,8 +250,21 @@ for (const [scope, { category, served, refused }] of Object.entries(WITH_CONSENT
 /** Per policy: stored resources that one of its searches could match or refer to, and ones that none could. */
 const READS = {
   bgz: [
-    ['Condition/problem', 'Observation/obs-a', 'Observation/lab', 'RelatedPerson/son', 'Device/pump', 'Specimen/blood'],
-    ['Observation/other', 'Consent/grant-1', 'MedicationDispense/dispense', 'Condition/absent'],
+    [
+      'Condition/problem',
+      'Observation/obs-a',
+      'Observation/lab?_elements=status',
+      'RelatedPerson/son',
+      'Device/pump',
+      'Specimen/blood',
+    ],
+    [
+      'Observation/other',
+      'Observation/other?_elements=id',
+      'Consent/grant-1',
+      'MedicationDispense/dispense',
+      'Condition/absent',
+    ],
   ],
   bgz_msz: [['Observation/obs-a', 'Specimen/blood'], ['Observation/lab']],
   mp9: [['MedicationDispense/dispense', 'RelatedPerson/son'], ['Device/pump']],
@@ -248,7 +272,10 @@ const READS = {
     ['Consent/consent-a', 'Goal/goal', 'Device/icd'],
     ['Consent/grant-1', 'Observation/obs-a', 'Device/pump'],
   ],
-  documents: [['DocumentReference/letter', 'Binary/pdf'], ['DocumentReference/misfiled']],
+  documents: [
+    ['DocumentReference/letter', 'Binary/pdf'],
+    ['DocumentReference/misfiled', 'Binary/wrong'],
+  ],
 };
 
 for (const [scope, [served, refused]] of Object.entries(READS)) {
@@ -267,6 +294,22 @@ test('a Device that names no patient is read like a Medication, also without a u
   await assertServed('bgz', 'Device/product', { claims });
   assertRefused(await send('bgz', 'Device/pump', { claims }), 403, 'claim_missing');
   assert.deepEqual(pep.mitz.questions, []);
+});
+
+test("a patient's home needs that patient's consent, and never leaves through the directory", async (t) => {
+  const forA = { claims: { patient_bsn: A.bsn } };
+  await assertServed('bgz', 'Location/home');
+  for (const options of [{}, forA]) {
+    await assertServed('mcsd_query', 'Location/ward', options);
+    await assertDenied('mcsd_query', 'Location/home', options);
+    assert.doesNotMatch((await send('mcsd_query', 'Location', options)).text, /PTRES/);
+  }
+  t.mock.method(pep.mitz, 'decide', () => 'Deny');
+  for (const scope of ['bgz', 'bgz_msz', 'mp9', 'pzp_acp', 'documents']) {
+    await assertServed(scope, 'Location/ward', forA);
+    await assertDenied(scope, 'Location/home', forA);
+    await assertDenied(scope, 'Location/home');
+  }
 });
 
 test("the guide's example is served, with its qualifications, its roles and no scope", async () => {
@@ -368,6 +411,36 @@ for (const [scope, id] of [
   });
 }
 
+test('referral serves what an open Task leads to, without a user, until its owner closes it', async () => {
+  const claims = { subject_id: undefined, subject_role: undefined };
+  const order = {
+    ...task('order'),
+    requester: organization(HOLDER_URA),
+    owner: organization(DOCTOR.subject_organization_id),
+    input: ['DocumentReference/letter', 'Task/transport'].map((reference) => ({ valueReference: { reference } })),
+  };
+  const put = (changes) => ({ claims, body: { ...order, ...changes } });
+  pep.fhir.put(order);
+  const transport = pep.fhir.put({ ...task('transport'), owner: organization('00000077') });
+  await assertServed('referral', 'Task/transport', { claims });
+  await assertDenied('referral', 'PUT Task/transport', { claims, body: { ...transport, status: 'cancelled' } });
+  for (const line of ['Task/order', 'DocumentReference/letter/_history/1', 'Binary/pdf']) {
+    await assertServed('referral', line, { claims });
+    await assertDenied('referral', line, { claims: { subject_organization_id: '00000099' } });
+  }
+  await assertDenied('referral', 'Task/order', { claims: { purpose_of_use: 'ETREAT' } });
+  await assertDenied('referral', 'Condition/problem', { claims });
+  await assertForbidden('referral', 'Task?patient=A', { claims });
+  assert.equal(
+    (await send('referral', 'PUT Task/order', put({ focus: { reference: 'Condition/problem' } }))).status,
+    403,
+  );
+  await assertServed('referral', 'PUT Task/order', put({ status: 'completed' }));
+  await assertDenied('referral', 'DocumentReference/letter', { claims });
+  assert.equal((await send('referral', 'PUT Task/order', put({ status: 'in-progress' }))).status, 403);
+  assert.deepEqual([pep.fhir.current('Task/order').status, pep.mitz.questions], ['completed', []]);
+});
+
 test('notified_pull serves the granted resources, and the summary of the granted patient', async () => {
   const scope = 'notified_pull';
   for (const line of [
@@ -436,6 +509,18 @@ for (const scope of ['eoverdracht_receiver', 'notified_pull']) {
     ]) {
       await assertForbidden(scope, 'POST Task', { body: notification({ ...twiin, ...changes }) });
     }
+  });
+
+  test(`${scope} accepts a notification whose patient is only in the token, and records that patient`, async () => {
+    for (const patient_bsn of [A.bsn, '999990032']) {
+      const response = await send(scope, 'POST Task', {
+        claims: { patient_bsn },
+        body: notification({ for: undefined }),
+      });
+      assert.equal(response.status, 201, response.text);
+      assert.match(JSON.stringify(pep.recordOf(response)), new RegExp(patient_bsn));
+    }
+    await assertForbidden(scope, 'POST Task', { claims: { patient_bsn: A.bsn }, body: notification() });
   });
 
   test(`${scope} lets only its sender cancel a notification`, async () => {

@@ -29,7 +29,18 @@ reasons contains "purpose_not_accepted" if not purpose.treatment_or_emergency
 
 reasons contains "consent_missing" if not mitz.consented_or_no_patient_data
 
-resource_in_scope if sections.holds_resource(readable)
+resource_in_scope if {
+	sections.holds_resource(readable)
+	not attachment_withdrawn
+}
+
+# A Binary is decided as the DocumentReferences that name it. One valid one is enough, as an error is often filed anew.
+attachment_withdrawn if {
+	referrers := input.resource.properties.referrer_codes
+	count(referrers) > 0
+	statuses := {status | some referrer in referrers; some status in referrer.status}
+	count(statuses & valid) == 0
+}
 
 in_scope if {
 	fhir.fits_statement

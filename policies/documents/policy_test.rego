@@ -30,3 +30,10 @@ test_reads_nothing_else[type][code] if {
 	not documents.allow with input as example.read_of(type, path, code)
 	documents.reasons == {"resource_out_of_scope"} with input as example.read_of(type, path, code)
 }
+
+test_a_binary_follows_its_references if {
+	request := example.consented("read", "Binary")
+	misfiled := {"status": ["entered-in-error"]}
+	not documents.allow with input as example.with_content(request, {"referrer_codes": [misfiled]})
+	documents.allow with input as example.with_content(request, {"referrer_codes": [misfiled, {"status": ["current"]}]})
+}

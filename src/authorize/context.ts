@@ -80,6 +80,11 @@ export class ContextSources {
     const patient = target.needsGrant && granted?.scopes.length ? granted.patient : target.patient;
     const needsConsents = needs(policies, 'local_consent') || hasRestrictions(holder.config.restrictions);
     const consents = needsConsents ? await this.consents.of(patient) : [];
+    const readsReferrers = policies.some(
+      ({ reads }) => reads.content === 'all' || reads.content.includes('referrer_codes'),
+    );
+    const referrers =
+      current && type === 'Binary' && readsReferrers ? await this.owners.resources.referrersOf(current) : undefined;
     return {
       holder: holder.config,
       subject: await this.subject(policies),
@@ -89,7 +94,7 @@ export class ContextSources {
       consents,
       grants: needs(policies, 'grants') ? (granted?.scopes ?? []) : undefined,
       localConsent: needs(policies, 'local_consent') ? answersByScope(consents) : undefined,
-      content: needs(policies, 'content') ? contentOf(current, written, holder.addresses) : undefined,
+      content: needs(policies, 'content') ? contentOf(current, written, holder.addresses, referrers) : undefined,
     };
   }
 }

@@ -12,6 +12,7 @@ export interface Content {
   readonly new?: Lists | undefined;
   readonly stored_codes?: Lists | undefined;
   readonly new_codes?: Lists | undefined;
+  readonly referrer_codes?: readonly Lists[] | undefined;
   readonly new_lengths?: Readonly<Record<string, number>> | undefined;
   readonly changed?: readonly string[] | undefined;
 }
@@ -23,7 +24,12 @@ const MAX_CODE_DEPTH = 3;
 const UNCOMPARED_META = ['versionId', 'lastUpdated', 'source', 'profile'];
 
 /** Each view is worked out when it is read, so a policy costs only the views that it uses. */
-export function contentOf(stored: Element | undefined, written: Element | undefined, addresses: Addresses): Content {
+export function contentOf(
+  stored: Element | undefined,
+  written: Element | undefined,
+  addresses: Addresses,
+  referrers?: readonly Element[],
+): Content {
   if (!stored && !written) return {};
   return {
     get stored() {
@@ -37,6 +43,9 @@ export function contentOf(stored: Element | undefined, written: Element | undefi
     },
     get new_codes() {
       return written && codesOf(written);
+    },
+    get referrer_codes() {
+      return referrers?.map(codesOf);
     },
     get new_lengths() {
       return written && lengthsOf(written);
