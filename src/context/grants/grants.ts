@@ -43,25 +43,29 @@ export class Grants {
     this.hintKey = `${server.addresses.publicUrl} ${consents.requester.subject.ura}`;
   }
 
-  /** `isShared`: it is about no patient. Without that and without `patient`, the resource tells no owner. */
+  /** `isOwnerKnown`: the resource is `patient`'s, or about no patient. Otherwise only a grant can tell whose it is. */
   async on(
     key: string,
     resource: Element | undefined,
     patient: Patient | undefined,
-    isShared: boolean,
+    isOwnerKnown: boolean,
   ): Promise<Granted> {
-    const naming = await this.consents.search({ data: key });
+    // A release names its patient. So a permit without one cannot open a resource without one.
+    const naming = (await this.consents.search({ data: key })).filter(
+      ({ owner, provisions }) =>
+        isOwnerKnown || owner.kind === 'patient' || !provisions.some(({ type }) => type === 'permit'),
+    );
     const ofPatient = (one: Patient | undefined): Promise<Granted> => this.ofPatient(key, resource, one, naming);
     if (patient) return ofPatient(patient);
     const none: Granted = { scopes: [], patient, consents: [], opens: async () => false };
     const owners = naming
       .filter(({ provisions }) => dataIn(provisions).some((data) => data.key === key))
       .map(({ owner }) => owner);
-    // A release names its patient, so a resource that the Consents of two patients lay claim to stays closed.
-    if (!isShared && owners.filter(({ kind }) => kind === 'patient').reduce(together, NOBODY).kind === 'several')
+    // Nor can it be told whose it is when the Consents of two patients lay claim to it.
+    if (!isOwnerKnown && owners.filter(({ kind }) => kind === 'patient').reduce(together, NOBODY).kind === 'several')
       return none;
     for await (const owner of this.candidates(key, owners)) {
-      if (owner.kind !== 'patient' && !isShared) continue;
+      if (owner.kind !== 'patient' && !isOwnerKnown) continue;
       const granted = await ofPatient(await this.patientOf(owner));
       if (granted.scopes.length > 0) return granted;
     }
