@@ -10,7 +10,7 @@ import type { Answer } from '../release/answer.js';
 import { corsHeaders, preflight } from './cors.js';
 import { answerMetadata, describedHolder } from './discovery.js';
 import { InFlight, isPastPipelineLimit, type Slot } from './in-flight.js';
-import { guessFormat, readMessage, traceparentOf } from './incoming.js';
+import { guessFormat, hasBody, readMessage, traceparentOf } from './incoming.js';
 import { send } from './send.js';
 
 /** Selects the holder, hands the request to the pipeline, and sends the answer that comes back with its record. */
@@ -46,6 +46,7 @@ export class Handler {
       path,
       memory: slot.memory,
       signal: slot.signal,
+      hasBody: hasBody(incoming),
       readMessage: () => readMessage(incoming, target, runtime.config, slot.memory),
     };
     try {

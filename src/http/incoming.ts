@@ -27,6 +27,10 @@ export function visibleHeaders({ rawHeaders }: IncomingMessage, certificateHeade
   return headers;
 }
 
+export function hasBody({ headers }: IncomingMessage): boolean {
+  return (headers['content-length'] ?? '0') !== '0' || Boolean(headers['transfer-encoding']);
+}
+
 /** `target` is the URL below the holder's base. */
 export async function readMessage(
   incoming: IncomingMessage,
@@ -37,11 +41,7 @@ export async function readMessage(
   const broken = brokenConnections.get(incoming.socket);
   if (broken) throw broken;
   if (/[^\x21-\x7e]/.test(target)) throw malformed('Percent-encode characters outside ASCII.');
-  const {
-    'content-length': length = '0',
-    'transfer-encoding': chunked,
-    'content-encoding': encoding = 'gzip',
-  } = incoming.headers;
+  const { 'transfer-encoding': chunked, 'content-encoding': encoding = 'gzip' } = incoming.headers;
   // Not even `identity`: under any Content-Encoding, HAPI runs a search without the filters in its body.
   if (encoding.toLowerCase() !== 'gzip')
     throw new Refusal('unsupported_media_type', { detail: 'Send gzip, or no Content-Encoding.' });
@@ -49,15 +49,14 @@ export async function readMessage(
   // Anyone may GET the metadata, and must not be able to fill the buffers that way.
   const takesBody = incoming.method !== 'GET' && incoming.method !== 'HEAD';
   const limit = takesBody ? config.limits.body_bytes : 0;
-  const body =
-    length === '0' && !chunked
-      ? undefined
-      : await readBody(incoming, limit, memory).catch((error: unknown) => {
-          if (error instanceof Refusal) throw error;
-          if (!takesBody) throw malformed('This interaction takes no body.');
-          if (error instanceof TooLarge) throw new Refusal('too_large', { detail: `limits.body_bytes is ${limit}.` });
-          throw new Refusal('malformed_body', { detail: 'It is cut off, or is not valid gzip.' });
-        });
+  const body = !hasBody(incoming)
+    ? undefined
+    : await readBody(incoming, limit, memory).catch((error: unknown) => {
+        if (error instanceof Refusal) throw error;
+        if (!takesBody) throw malformed('This interaction takes no body.');
+        if (error instanceof TooLarge) throw new Refusal('too_large', { detail: `limits.body_bytes is ${limit}.` });
+        throw new Refusal('malformed_body', { detail: 'It is cut off, or is not valid gzip.' });
+      });
   const headers = visibleHeaders(incoming, config.client_certificates?.front_proxy?.header.toLowerCase());
   return { protocol: `HTTP/${incoming.httpVersion}`, method: incoming.method ?? '', target, headers, body };
 }

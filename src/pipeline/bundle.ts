@@ -1,5 +1,4 @@
 import { STATUS_CODES } from 'node:http';
-import { qualifiedPolicies } from '../authorize/admit.js';
 import { toRefusal } from '../failure.js';
 import { type Element, type FhirDocument, type Format, Unreadable } from '../fhir/document/document.js';
 import { readDocument } from '../fhir/document/read.js';
@@ -40,7 +39,6 @@ export async function answerBundle(
   const entries = bundle.root.children('entry');
   await limitRate(scope, entries.length - 1);
   whole.entries = [];
-  qualifiedPolicies(scope);
   if (entries.length > scope.limits.entries)
     throw new Refusal('too_large', { detail: `limits.entries is ${scope.limits.entries}.` });
   if (isAtomic) readingBody(() => checkFullUrls(bundle));

@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import type { AuditLog } from '../audit/log/audit-log.js';
+import { qualifiedPolicies } from '../authorize/admit.js';
 import { toRefusal } from '../failure.js';
 import type { Message } from '../fhir/request/parse.js';
 import { isBundle } from '../fhir/request/request.js';
@@ -20,6 +21,7 @@ export interface Connection extends Pick<RequestScope, 'memory' | 'signal'> {
   readonly response: ServerResponse;
   /** The URL's whole path, without the query. */
   readonly path: string;
+  readonly hasBody: boolean;
   readMessage(): Promise<Message>;
 }
 
@@ -40,6 +42,8 @@ export async function runPipeline(
     exchange.caller = await authenticate(holder, arrival, connection);
     const scope = scopeOf(runtime, holder, exchange.caller ?? ANYONE, arrival, connection);
     if (exchange.caller) await limitRate(scope, 1);
+    // A request without a body is cheap to read, and is refused later, when its record can name the patient.
+    if (exchange.caller && connection.hasBody) qualifiedPolicies(scope);
     lap('authenticate');
 
     exchange.request = await parse(scope, await connection.readMessage());
