@@ -1,3 +1,6 @@
+/** Ends text that the record holds only the beginning of. Where a caller wrote it in a URL, it is percent-encoded. */
+export const CUT = '…';
+
 /** What was asked about one patient, or about none, and what came of it. A batch has one for each entry. */
 export interface Access {
   request?: {
@@ -36,6 +39,8 @@ export interface Access {
   emergency?: true | undefined;
   /** What would have been restricted, and left only because of the emergency. */
   lifted?: readonly Restricted[] | undefined;
+  /** How many items of each list were left out, to keep the record small. */
+  omitted?: Partial<Record<'policies' | 'reasons' | 'grants' | 'local_consent' | 'restricted' | 'entries', number>>;
 }
 
 export interface Restricted {

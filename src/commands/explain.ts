@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import type { Access } from '../audit/event.js';
+import { type Access, CUT } from '../audit/event.js';
 import { findRecord } from '../audit/log/requests.js';
 import { callerFromClaims } from '../auth/claims.js';
 import { encodingOf, toUtf8 } from '../config/encoding.js';
@@ -53,7 +53,8 @@ async function explainRecord(runtime: Runtime, requestId: string, options: Optio
   const recorded = accesses.findLast(({ decision }) => decision !== 'allow') ?? accesses.at(-1) ?? record;
   const { request } = recorded;
   const hadBody = request && /^(?:create|update|patch|batch|transaction)$/.test(request.interaction ?? '');
-  if (holder && record.subject && request?.interaction && (!hadBody || options.body)) {
+  const isCut = request?.url.endsWith(CUT) || recorded.omitted?.grants || recorded.omitted?.local_consent;
+  if (holder && record.subject && request?.interaction && !isCut && (!hadBody || options.body)) {
     const scenario: Scenario = {
       holder,
       caller: {
@@ -73,9 +74,10 @@ async function explainRecord(runtime: Runtime, requestId: string, options: Optio
     if (!options.json) console.log("With today's configuration:");
     report(await dryRun(runtime, scenario), options);
   } else {
-    const why = hadBody
-      ? 'The log holds no bodies: give --body FILE to see the input.'
-      : 'No policy input can be rebuilt for this record.';
+    const why =
+      hadBody && !isCut
+        ? 'The log holds no bodies: give --body FILE to see the input.'
+        : `No policy input can be rebuilt for this record${isCut ? ', since part of it was cut' : ''}.`;
     if (options.json) throw new Error(why);
     console.log(why);
   }

@@ -1,19 +1,21 @@
 // The audit record of a request, made from the values that its stages returned.
 
-import type { Access, RequestEvent, Restricted } from '../audit/event.js';
+import { type Access, CUT, type RequestEvent, type Restricted } from '../audit/event.js';
 import { lastTwoSegments } from '../fhir/references.js';
 import { targetOf } from '../fhir/request/params.js';
 import type { SubjectProperties } from '../policy/caller.js';
 import type { Refusal } from '../refusal.js';
 import type { Arrival, Exchange } from './exchange.js';
+import { cutText, fitAccesses, fitSubject, MAX_TEXT_BYTES } from './record-size.js';
 
-const MAX_URL_CHARS = 8192;
 const MAX_CLAIM_CHARS = 120;
 const subjects = new WeakMap<SubjectProperties, Record<string, unknown>>();
 
 export function recordOf(event: RequestEvent['event'], arrival: Arrival, exchange: Exchange): RequestEvent {
   const { holder, requestId, traceparent, address } = arrival;
-  const { caller, entries, refusal } = exchange;
+  const { caller, refusal } = exchange;
+  const ofEntries = exchange.entries?.map((entry) => accessOf(entry, refusal));
+  const [whole, ...entries] = fitAccesses(accessOf(exchange), ofEntries, caller !== undefined);
   return {
     event,
     request_id: requestId,
@@ -23,8 +25,8 @@ export function recordOf(event: RequestEvent['event'], arrival: Arrival, exchang
     issuer: caller?.issuer,
     subject: caller && describeSubject(caller.properties),
     purpose: caller?.purpose,
-    ...accessOf(exchange),
-    entries: entries?.map((entry) => accessOf(entry, refusal)),
+    ...whole,
+    entries: ofEntries && entries,
   };
 }
 
@@ -71,12 +73,12 @@ export function decisionOf(refusal: Refusal | undefined): NonNullable<Access['de
 function describeRequest({ sent, request }: Exchange): Access['request'] {
   if (!sent) return undefined;
   const { method, target } = sent;
-  if (!request) return { method, url: target.slice(0, MAX_URL_CHARS).replace(/(token|_page)=[^&]*/gi, '$1=…') };
+  if (!request) return { method, url: describeUrl(target).replace(/(token|_page)=[^&]*/gi, `$1=${CUT}`) };
   const { interaction, type, id, operation, path, params, page } = request;
   const shown = params.filter(({ name }) => name !== '_page');
   return {
     method,
-    url: targetOf(path, shown).slice(0, MAX_URL_CHARS),
+    url: describeUrl(targetOf(path, shown)),
     interaction,
     type,
     id,
@@ -85,12 +87,16 @@ function describeRequest({ sent, request }: Exchange): Access['request'] {
   };
 }
 
+function describeUrl(url: string): string {
+  return cutText(url.slice(0, MAX_TEXT_BYTES + 1).replaceAll(CUT, encodeURIComponent(CUT)), MAX_TEXT_BYTES);
+}
+
 /** An issuer may put anything in a claim. What is long, or is called a token, may be a credential and is left out. */
 function describeSubject(properties: SubjectProperties): Record<string, unknown> {
   const isKept = ([name, value]: [string, unknown]): boolean =>
     /^(?:subject|client)_(?!assertions)/.test(name) ||
     (!/token|secret/i.test(name) && JSON.stringify(value ?? null).length <= MAX_CLAIM_CHARS);
-  const subject = subjects.get(properties) ?? Object.fromEntries(Object.entries(properties).filter(isKept));
+  const subject = subjects.get(properties) ?? fitSubject(Object.fromEntries(Object.entries(properties).filter(isKept)));
   subjects.set(properties, subject);
   return subject;
 }

@@ -14,6 +14,13 @@ const DEADLINE_TICKS = 5;
 const HEAD_TICKS = 60;
 const MAX_EVENT_BYTES = MAX_LINE_BYTES - 1024;
 
+/** The log is in order, and would take a shorter record. */
+export class RecordTooLong extends Refusal {
+  constructor() {
+    super('audit_unavailable', { reason: 'the record is too long' });
+  }
+}
+
 /** The records that go to disk in one write, and share its fate. */
 class Group {
   readonly events: string[] = [];
@@ -60,7 +67,7 @@ export class AuditLog {
     }
     const json = JSON.stringify(event);
     if (json.length * 3 > MAX_EVENT_BYTES && Buffer.byteLength(json) > MAX_EVENT_BYTES) {
-      return Promise.reject(unavailable('the record is too long'));
+      return Promise.reject(new RecordTooLong());
     }
     const group = this.nextGroup();
     group.events.push(json);

@@ -23,6 +23,8 @@ export interface Row
   readonly request: Partial<NonNullable<Access['request']>>;
   readonly patient: { readonly bsn?: string | undefined; readonly id?: string | undefined };
   readonly outcome: Outcome;
+  /** How many more resources were restricted than the record lists. */
+  readonly more_restricted?: number | undefined;
 }
 
 interface RowOptions {
@@ -77,6 +79,7 @@ export function rowOf(record: RequestRecord, access: Access, options: RowOptions
     emergency: access.emergency ?? record.emergency,
     lifted: detailed ? nonEmpty(access.lifted) : undefined,
     restricted: showsRestricted && !(access === record && record.entries) ? nonEmpty(access.restricted) : undefined,
+    more_restricted: showsRestricted ? access.omitted?.restricted : undefined,
   };
 }
 

@@ -38,7 +38,7 @@ export async function* csv({ rows, verdict }: Overview, language: Language): Asy
     [texts.purpose, (row) => row.purpose],
     [texts.emergency, (row) => row.emergency && texts.yes],
     [texts.lifted, (row) => listed(row.lifted)],
-    [texts.restricted, (row) => listed(row.restricted)],
+    [texts.restricted, (row) => listed(row.restricted) + (row.more_restricted ? ` … (+${row.more_restricted})` : '')],
     [texts.patientId, (row) => row.patient.id],
   ];
   yield `\uFEFF${[texts.time, ...columns.map(([heading]) => heading)].join(';')}\r\n`;

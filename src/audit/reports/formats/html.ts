@@ -66,7 +66,7 @@ function accessRow(row: Row, language: Language, namesPatient: boolean): string 
     whoCell(row.subject, language),
     whatCell(row, language, namesPatient) +
       detail(texts.released, row.released?.length.toString()) +
-      detail(texts.restricted, row.restricted?.length.toString()),
+      detail(texts.restricted, row.restricted && String(row.restricted.length + (row.more_restricted ?? 0))),
     `<strong class="${outcome}">${texts[outcome]}</strong>` +
       (row.emergency ? `<mark>${texts.emergency}</mark>` : '') +
       detail(texts.lifted, liftedOf(row, language)) +
