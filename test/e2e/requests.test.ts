@@ -149,7 +149,14 @@ test('eoverdracht: allowed with a grant or a URA, and not without it or with a s
 
     pep.fhir.put({ ...grant, status: 'inactive' });
     const claims = notifies ? { subject_organization_id: undefined } : {};
-    await assertNotForwarded(pep, () => send(url, claims), 403, notifies ? 'claim_missing' : 'not_allowed');
+    pep.reset();
+    assertRefused(await send(url, claims), 403, notifies ? 'claim_missing' : 'not_allowed');
+    // The proxy reads the resource itself, since it is its patient's grants that may lead to it.
+    const isOwnRead = (sent) => sent.method === 'GET' && /^\/(?:Task|Composition)\/[\w-]+$/.test(sent.path);
+    assert.deepEqual(
+      pep.fhir.forwarded().filter((sent) => notifies || !isOwnRead(sent)),
+      [],
+    );
   }
 });
 
