@@ -22,6 +22,8 @@ const MAX_CODE_CHARS = 256;
 const MAX_CODE_DEPTH = 3;
 /** The server sets the first three. A profile only claims conformance, and many clients drop it or add their own. */
 const UNCOMPARED_META = ['versionId', 'lastUpdated', 'source', 'profile'];
+/** STU3 has no `meta.source`, so HAPI keeps it in this extension. */
+const SOURCE_EXTENSION = 'http://hapifhir.io/fhir/StructureDefinition/resource-meta-source';
 
 /** Each view is worked out when it is read, so a policy costs only the views that it uses. */
 export function contentOf(
@@ -150,7 +152,15 @@ export function changedElements(stored: Element | undefined, written: Element, a
 function comparedMembers(resource: Element): CompleteElement['members'] {
   const { members } = completeTree(resource);
   const metas = members.get('meta') ?? [];
-  for (const meta of metas) for (const name of UNCOMPARED_META) meta.members.delete(name);
+  const isSource = (extension: CompleteElement): boolean =>
+    [...extension.members.keys()].sort().join() === 'url,valueUri' &&
+    extension.members.get('url')?.[0]?.value === SOURCE_EXTENSION;
+  for (const meta of metas) {
+    for (const name of UNCOMPARED_META) meta.members.delete(name);
+    const extensions = meta.members.get('extension')?.filter((extension) => !isSource(extension)) ?? [];
+    if (extensions.length > 0) meta.members.set('extension', extensions);
+    else meta.members.delete('extension');
+  }
   if (metas.every((meta) => meta.members.size === 0)) members.delete('meta');
   members.delete('id');
   return members;
