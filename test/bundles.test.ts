@@ -105,10 +105,10 @@ const aboutUrn = entry('POST', 'Observation', observation('x', A.id, { subject: 
 for (const [name, entries, status, code] of [
   ["a read of B's", [create, entry('GET', 'Observation/obs-b')], 403, 'not_allowed'],
   [
-    'ifNoneExist',
-    [{ ...create, request: { ...create.request, ifNoneExist: '_id=obs-b' } }],
+    'an ifNoneExist about B',
+    [{ ...create, request: { ...create.request, ifNoneExist: 'patient=B' } }],
     403,
-    'write_not_permitted',
+    'not_allowed',
   ],
   [
     'a reference to an entry that is B',

@@ -258,6 +258,15 @@ test("an operation's PDF leaves if its owner can be told", async () => {
   assertRefused(await pep.get('/Patient/A/$report'), 502, 'upstream_failed');
 });
 
+test("an operation's PDF does not leave a holder with restrictions, since it cannot be checked", async (t) => {
+  const policies = [fixturePolicy('loosest', { permit_params: ['$report'] })];
+  const own = await startPep({ holder: { policies, restrictions: { consents: true } } });
+  t.after(own.stop);
+  own.fhir.respond = ({ path }) =>
+    path.endsWith('$report') ? { body: SECRET, headers: { 'content-type': 'application/pdf' } } : undefined;
+  assertRefused(await own.get('/Patient/A/$report'), 502, 'answer_withheld');
+});
+
 test('a Binary whose content the server has externalized gives 502, and not an empty file', async () => {
   const extension = [{ url: 'http://hapifhir.io/fhir/StructureDefinition/externalized-binary-id', valueString: 'x' }];
   const binary = (id, owner) => ({

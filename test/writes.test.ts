@@ -137,9 +137,15 @@ for (const [name, method, path, body, headers, status, code] of [
   ['another id', 'PUT', '/Observation/obs-a', observation('obs-b', A.id), {}, 400, 'malformed_body'],
   ['another type', 'POST', '/Condition', ofA, {}, 400, 'malformed_body'],
   ['a stale If-Match', 'PUT', '/Observation/obs-a', ofA, { 'If-Match': 'W/"77"' }, 412, 'version_conflict'],
-  ['If-None-Exist', 'POST', '/Observation', ofA, { 'If-None-Exist': '_id=obs-b' }, 403, 'write_not_permitted'],
-  ['a conditional update', 'PUT', '/Observation?patient=A', ofA, {}, 403, 'write_not_permitted'],
-  ['a conditional delete', 'DELETE', '/Observation?patient=A', undefined, {}, 403, 'write_not_permitted'],
+  [
+    'If-None-Exist on an update',
+    'PUT',
+    '/Observation/obs-a',
+    ofA,
+    { 'If-None-Exist': '_id=x' },
+    403,
+    'write_not_permitted',
+  ],
   ['a cascading delete', 'DELETE', '/Observation/obs-a?_cascade=delete', undefined, {}, 403, 'parameter_not_permitted'],
   [
     'a conditional reference',

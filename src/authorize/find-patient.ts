@@ -105,7 +105,7 @@ function fetchStored(
 }
 
 /** A notification often names no patient. It is then its sender's, who may have to cancel it. */
-async function isCallersTask(
+export async function isCallersTask(
   { holder, caller }: RequestScope,
   stored: Element | undefined,
   owners: Owners,

@@ -3,7 +3,7 @@ import { tryAuthorize, withoutNewQuestions } from '../authorize/trial.js';
 import type { Element } from '../fhir/document/document.js';
 import { limitsToPatient } from '../fhir/request/named-patient.js';
 import { quoteName } from '../fhir/request/params.js';
-import { givesResult, type Param } from '../fhir/request/request.js';
+import { givesResult } from '../fhir/request/request.js';
 import { unrepeatedFilters, withoutParams } from '../fhir/request/self-link.js';
 import { isWrite } from '../fhir/request/write-rules.js';
 import type { RequestScope } from '../holder/request-scope.js';
@@ -28,23 +28,23 @@ export async function readResult(
   if (response.status !== 200 || response.document?.root.resourceType !== 'Bundle' || !givesResult(request))
     return { permit, response };
   const document = withOwnAddresses(response.document, upstream.path, scope.holder.addresses);
-  // The server's link to a later page stands for the filters of the first. Only the proxy may have seen `$lastn`'s max.
-  const sent = upstream.params.length > 0 ? upstream.params : permit.params.filter(({ name }) => name !== 'max');
-  const applied = isWrite(request) ? permit : await permitAsApplied(scope, permit, sent, document.root);
+  const applied = isWrite(request) ? permit : await permitAsApplied(scope, permit, upstream, document.root);
   return { permit: applied, response: { ...response, document } };
 }
 
 /**
- * The permit for the search that the server says it ran. If that lacks a filter that was `sent`, the policies must allow
+ * The permit for the search that the server says it ran. If that lacks a filter that was sent, the policies must allow
  * the wider search too. The patient's parameter does not count, because the owner of each match is checked anyway.
  */
-async function permitAsApplied(
+export async function permitAsApplied(
   scope: RequestScope,
   permit: Permit,
-  sent: readonly Param[],
+  upstream: UpstreamRequest,
   result: Element,
 ): Promise<Permit> {
   const { request, patient } = permit;
+  // The server's link to a later page stands for the filters of the first. Only the proxy may have seen `$lastn`'s max.
+  const sent = upstream.params.length > 0 ? upstream.params : permit.params.filter(({ name }) => name !== 'max');
   const rule = scope.holder.types.get(request.type ?? '');
   const ignored = (unrepeatedFilters(result, sent) ?? []).filter((param) => !limitsToPatient(param, rule));
   const [first] = ignored;

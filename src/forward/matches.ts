@@ -2,16 +2,16 @@
 
 import { randomUUID } from 'node:crypto';
 import type { Permit } from '../authorize/permit.js';
-import { type Element, Unreadable, valueAt, valuesAt } from '../fhir/document/document.js';
+import { type Element, valueAt, valuesAt } from '../fhir/document/document.js';
 import { keyOf } from '../fhir/references.js';
 import { isSearchParam, paramValue } from '../fhir/request/params.js';
 import type { FhirRequest } from '../fhir/request/request.js';
-import { learnBase, nextPage } from '../fhir/search-result.js';
+import { pagesOf } from '../holder/pages.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { callServer, searchFor, type UpstreamRequest, type UpstreamResponse } from '../holder/upstream.js';
 import { type JudgedEntry, judgeEntries } from '../release/entries.js';
 import type { ReleaseCheck } from '../release/may-leave.js';
-import { readResult } from './applied-search.js';
+import { permitAsApplied } from './applied-search.js';
 
 export const MAX_MATCHES = 10_000;
 const MAX_PAGES = 500;
@@ -23,28 +23,21 @@ export async function allMatches(
   check: ReleaseCheck,
   search: UpstreamRequest,
 ): Promise<JudgedEntry[] | 'refused' | 'too many'> {
-  const { addresses } = scope.holder;
   const found = new Map<string, JudgedEntry>();
-  let upstream: UpstreamRequest = {
+  const first: UpstreamRequest = {
     ...search,
     params: [...search.params.filter(isSearchParam), { name: '_count', value: '500' }],
     format: 'json',
   };
-  for (let pages = 0; pages < MAX_PAGES; pages++) {
-    const { status, document } = (await readResult(scope, permit, upstream, await callServer(scope, upstream)))
-      .response;
-    if (status >= 400 && pages === 0) return 'refused';
-    if (document?.root.resourceType !== 'Bundle') throw new Unreadable('a search gave no Bundle');
-    learnBase(document.root, search.path, addresses);
-    for (const one of await judgeEntries(scope, permit.request, check, document.root)) {
+  let pages = 0;
+  for await (const { upstream, result, isLast } of pagesOf(scope, first)) {
+    await permitAsApplied(scope, permit, upstream, result);
+    for (const one of await judgeEntries(scope, permit.request, check, result)) {
       if (one.resource && one.mode === 'match') found.set(keyOf(one.resource), one);
     }
-    if (found.size > MAX_MATCHES) break;
-    const next = nextPage(document.root, addresses);
-    if (next === undefined) return [...found.values()];
-    upstream = { ...upstream, method: 'GET', path: next, params: [] };
+    if (found.size > MAX_MATCHES || (++pages === MAX_PAGES && !isLast)) return 'too many';
   }
-  return 'too many';
+  return pages > 0 ? [...found.values()] : 'refused';
 }
 
 /** The same search, limited to these ids. The server still does the includes, the order, the paging and the count. */

@@ -2,7 +2,7 @@ import type { Permit } from '../authorize/permit.js';
 import type { Format } from '../fhir/document/document.js';
 import { acceptedContent, answerFormat, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
 import { isKnownOperation, mayHoldBsn } from '../fhir/request/params.js';
-import { changesInstance, type FhirRequest, header, isRead, isSearch } from '../fhir/request/request.js';
+import { changesInstance, type FhirRequest, header, isConditional, isRead, isSearch } from '../fhir/request/request.js';
 import { keepingOwners, readParams } from '../fhir/request/subset.js';
 import { isWrite } from '../fhir/request/write-rules.js';
 import type { RequestScope } from '../holder/request-scope.js';
@@ -80,6 +80,7 @@ function instanceOf({ type, id }: FhirRequest): string | undefined {
 
 function rebuildWrite({ holder }: RequestScope, { request, stored }: Permit, format: Format): UpstreamRequest {
   const { method, path, interaction, document } = request;
+  if (isConditional(request)) throw new Error('a conditional write was not resolved');
   const headers: Record<string, string> = changesInstance(request) && stored ? pinTo(stored, request) : {};
   const prefer = /\breturn=(?:minimal|representation|OperationOutcome)\b/.exec(header(request, 'prefer') ?? '');
   if (prefer) headers.prefer = prefer[0];

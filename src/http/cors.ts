@@ -5,7 +5,7 @@ import type { Answer } from '../release/answer.js';
 const PREFLIGHT = {
   'access-control-allow-methods': 'GET, HEAD, POST, PUT, PATCH, DELETE',
   'access-control-allow-headers':
-    'Accept, Authorization, Cache-Control, Content-Encoding, Content-Type, DPoP, If-Match, If-Modified-Since, If-None-Match, Prefer, X-Security-Context, traceparent',
+    'Accept, Authorization, Cache-Control, Content-Encoding, Content-Type, DPoP, If-Match, If-Modified-Since, If-None-Exist, If-None-Match, Prefer, X-Security-Context, traceparent',
   'access-control-max-age': '600',
 };
 

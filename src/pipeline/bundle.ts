@@ -1,9 +1,9 @@
 import { STATUS_CODES } from 'node:http';
 import { toRefusal } from '../failure.js';
-import { type Element, type FhirDocument, type Format, Unreadable } from '../fhir/document/document.js';
+import { type Element, type FhirDocument, type Format, Unreadable, valueAt } from '../fhir/document/document.js';
 import { readDocument } from '../fhir/document/read.js';
 import { type Members, Verbatim } from '../fhir/document/serialize.js';
-import { checkFullUrls, entryMessage } from '../fhir/request/bundle-entry.js';
+import { checkFullUrls, entryMessage, isUrn, withReferencesTo } from '../fhir/request/bundle-entry.js';
 import { answerFormat } from '../fhir/request/media.js';
 import { malformed } from '../fhir/request/params.js';
 import { readingBody } from '../fhir/request/parse.js';
@@ -42,27 +42,14 @@ export async function answerBundle(
   if (entries.length > scope.limits.entries)
     throw new Refusal('too_large', { detail: `limits.entries is ${scope.limits.entries}.` });
   if (isAtomic) readingBody(() => checkFullUrls(bundle));
-  const owners = new Owners(scope, isAtomic ? bundle.root : undefined);
 
-  const refuse = (exchange: Exchange, index: number, error: unknown): undefined => {
-    exchange.refusal = toRefusal(error);
-    if (!isAtomic) return undefined;
-    const { code, notes } = exchange.refusal;
-    throw new Refusal(code, { ...notes, detail: `Entry ${index + 1}. ${notes.detail ?? ''}`.trim() });
-  };
-  const steps: Step[] = [];
-  for (const [index, entry] of entries.entries()) {
-    const exchange: Exchange = {};
-    whole.entries.push(exchange);
-    const plan = await planEntry(scope, request, entry, exchange, owners).catch((error) =>
-      refuse(exchange, index, error),
-    );
-    steps.push({ entry, exchange, plan });
-  }
+  const steps = await planEntries(scope, request, bundle, whole);
   if (steps.some(({ plan }) => plan?.upstream.isWrite)) await recordWrite();
 
-  const sendable = steps.flatMap(({ entry, plan }) => (plan ? { entry, upstream: plan.upstream } : []));
-  const responses = isAtomic && steps.length > 0 ? await transact(scope, sendable, bundle.format, format) : [];
+  const sendable = steps.flatMap(({ entry, plan }) =>
+    plan && !plan.response ? { entry, upstream: plan.upstream } : [],
+  );
+  const responses = isAtomic && sendable.length > 0 ? await transact(scope, sendable, bundle.format, format) : [];
   if (!Array.isArray(responses)) {
     const release = { answer: serverRefusal(responses, request) };
     for (const { exchange } of steps) exchange.release = release;
@@ -79,7 +66,9 @@ export async function answerBundle(
     size += body?.length ?? 0;
   };
   for (const [index, { plan, exchange }] of steps.entries()) {
-    if (plan) await carryOut(plan, exchange, responses[index]).catch((error) => refuse(exchange, index, error));
+    if (!plan) continue;
+    const response = plan.response ? undefined : responses.shift();
+    await carryOut(plan, exchange, response).catch((error) => refuseEntry(request, exchange, index, error));
   }
   const entry = steps.map(({ exchange }) => responseEntry(exchange, format, scope.tracing['x-request-id'] ?? ''));
   const response = {
@@ -88,6 +77,50 @@ export async function answerBundle(
     entry: entry.length > 0 ? entry : undefined,
   };
   return { answer: ownAnswer(200, response, format) };
+}
+
+async function planEntries(
+  scope: RequestScope,
+  request: FhirRequest,
+  bundle: FhirDocument,
+  whole: Exchange,
+): Promise<Step[]> {
+  const isAtomic = request.interaction === 'transaction';
+  const owners = new Owners(scope, isAtomic ? bundle.root : undefined);
+  const steps: Step[] = [];
+  const conditions = new Set<string>();
+  const matched = new Map<string, string>();
+  whole.entries = [];
+  for (const [index, entry] of bundle.root.children('entry').entries()) {
+    const exchange: Exchange = {};
+    whole.entries.push(exchange);
+    const plan = await planEntry(scope, request, entry, exchange, owners)
+      .then((planned) => createsOnce(planned, conditions))
+      .catch((error) => refuseEntry(request, exchange, index, error));
+    steps.push({ entry, exchange, plan });
+    const fullUrl = isAtomic ? valueAt(entry, 'fullUrl') : undefined;
+    if (fullUrl && isUrn(fullUrl) && plan?.resolution?.matched) matched.set(fullUrl, plan.resolution.matched);
+  }
+  // A reference to an entry whose condition matched is one to a stored resource, and is judged again as that.
+  const redirected = withReferencesTo(bundle, matched);
+  return redirected ? planEntries(scope, request, redirected, whole) : steps;
+}
+
+/** Every condition is resolved before any entry is sent, so two entries with the same one would both create. */
+function createsOnce(plan: Plan, conditions: Set<string>): Plan {
+  const condition = plan.upstream.isWrite ? plan.resolution?.unmatched : undefined;
+  if (condition === undefined) return plan;
+  if (conditions.has(condition))
+    throw malformed('An earlier entry has the same condition. Refer to that entry instead.');
+  conditions.add(condition);
+  return plan;
+}
+
+function refuseEntry(bundle: FhirRequest, exchange: Exchange, index: number, error: unknown): undefined {
+  exchange.refusal = toRefusal(error);
+  if (bundle.interaction !== 'transaction') return undefined;
+  const { code, notes } = exchange.refusal;
+  throw new Refusal(code, { ...notes, detail: `Entry ${index + 1}. ${notes.detail ?? ''}`.trim() });
 }
 
 async function planEntry(

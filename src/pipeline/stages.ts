@@ -4,16 +4,19 @@
 import type { ServerResponse } from 'node:http';
 import { authorize } from '../authorize/authorize.js';
 import type { Permit } from '../authorize/permit.js';
+import { answerFormat } from '../fhir/request/media.js';
 import { type Message, parseRequest } from '../fhir/request/parse.js';
-import type { FhirRequest } from '../fhir/request/request.js';
+import { type FhirRequest, isConditional } from '../fhir/request/request.js';
 import { isWrite } from '../fhir/request/write-rules.js';
 import { readResult } from '../forward/applied-search.js';
+import { type Resolution, resolveCondition } from '../forward/conditional.js';
 import { forward } from '../forward/forward.js';
 import { rebuild } from '../forward/rebuild.js';
 import { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { UpstreamRequest, UpstreamResponse } from '../holder/upstream.js';
 import { stopwatch } from '../metrics.js';
+import { Refusal } from '../refusal.js';
 import type { Answer } from '../release/answer.js';
 import { resolvePage } from '../release/links.js';
 import { ReleaseCheck } from '../release/may-leave.js';
@@ -26,6 +29,10 @@ export interface Plan {
   readonly permit: Permit;
   readonly check: ReleaseCheck;
   readonly upstream: UpstreamRequest;
+  /** What a conditional write came to. */
+  readonly resolution?: Resolution | undefined;
+  /** Set when that leaves nothing to send. It then stands for the server's response. */
+  readonly response?: UpstreamResponse;
 }
 
 interface Transport {
@@ -42,19 +49,26 @@ export function parse(scope: RequestScope, message: Message): FhirRequest | Prom
 /** `owners` knows the other entries of a transaction. */
 export async function authorizeAndRebuild(
   scope: RequestScope,
-  request: FhirRequest,
+  asked: FhirRequest,
   exchange: Exchange,
   owners = new Owners(scope),
 ): Promise<Plan> {
   const lap = stopwatch();
+  const resolution = isConditional(asked) ? await resolveCondition(scope, asked, owners) : undefined;
+  const { request, outcome }: Resolution = resolution ?? { request: asked };
   exchange.authorization = await authorize(scope, request, owners);
   const { permit, refusal } = exchange.authorization;
   if (!permit) throw refusal;
   lap('decide');
   const check = new ReleaseCheck(scope, permit);
   exchange.check = check;
+  if (outcome instanceof Refusal) throw outcome;
+  if (outcome) {
+    const unsent = { method: 'GET', path: request.path, params: [], format: answerFormat(request) };
+    return { permit, check, upstream: unsent, resolution, response: outcome };
+  }
   if (isWrite(request)) await checkRestrictedWrite(permit, check);
-  return { permit, check, upstream: await rebuild(scope, permit, check) };
+  return { permit, check, upstream: await rebuild(scope, permit, check), resolution };
 }
 
 export async function forwardAndRelease(
@@ -65,7 +79,8 @@ export async function forwardAndRelease(
 ): Promise<Answer> {
   const { upstream } = plan;
   const lap = stopwatch();
-  const given = transport.response ?? (await forward(scope, plan.permit, plan.check, upstream, transport.client));
+  const given =
+    plan.response ?? transport.response ?? (await forward(scope, plan.permit, plan.check, upstream, transport.client));
   const { permit, response } = await readResult(scope, plan.permit, upstream, given);
   lap('forward');
   const check = permit === plan.permit ? plan.check : new ReleaseCheck(scope, permit);

@@ -101,6 +101,11 @@ async function filterDocument(
     if (!request.page && valueAt(root, 'type') !== 'document') learnBase(root, path, addresses);
     return filterResult(scope, permit, check, response);
   }
+  // We cannot look inside an operation's PDF. It is refused for every patient alike, so that this betrays no restriction.
+  if (response.isContent && (scope.holder.config.restrictions || check.restrictions?.isInEffect))
+    throw new Refusal('answer_withheld', {
+      reason: 'content that an operation made cannot be checked for restrictions',
+    });
   const ruling = await check.mayLeave(root);
   if (ruling === 'restricted') {
     if (isWrite(request) && !givesResult(request)) return NOTHING;

@@ -273,7 +273,7 @@ for (const version of ['R4', 'STU3'] as const) {
           [{ op: 'replace', path: '/subject', value: reference(`Patient/${B}`) }],
           { 'Content-Type': 'application/json-patch+json' },
         ],
-        ['POST', '/Observation', own, { 'If-None-Exist': `Observation?_id=${B}-1` }],
+        ['POST', '/Observation', own, { 'If-None-Exist': `Observation?patient=${B}&_id=${B}-1` }],
       ]) {
         const { status, text } = await pep.send(method, path, { body, headers });
         assert.ok((status === 400 || status === 403) && !text.includes(SECRET), `${method} ${path}`);

@@ -1,6 +1,7 @@
 import { Refusal } from '../../refusal.js';
 import { binaryContent } from '../binary.js';
 import { type Element, type FhirDocument, type Format, Unreadable, valueAt } from '../document/document.js';
+import { readDocument } from '../document/read.js';
 import { lastTwoSegments } from '../references.js';
 import { MEDIA_TYPE } from './media.js';
 import type { Message } from './parse.js';
@@ -53,7 +54,8 @@ export function checkFullUrls(bundle: FhirDocument): void {
     if (fullUrl === undefined) continue;
     if (seen.has(fullUrl)) throw new Unreadable('Two entries have the same fullUrl');
     seen.add(fullUrl);
-    if (!isUrn(fullUrl) && valueAt(entry, 'request.method') === 'POST') redirected.add(lastTwoSegments(fullUrl));
+    const getsItsId = valueAt(entry, 'request.method') === 'POST' || valueAt(entry, 'request.url')?.includes('?');
+    if (!isUrn(fullUrl) && getsItsId) redirected.add(lastTwoSegments(fullUrl));
   }
   bundle.replaceValues(['reference'], (reference) => {
     if (!redirected.has(lastTwoSegments(reference))) return undefined;
@@ -61,6 +63,17 @@ export function checkFullUrls(bundle: FhirDocument): void {
       detail: 'Give an entry that others refer to a urn:uuid: as its fullUrl.',
     });
   });
+}
+
+/** The transaction with its references to these `urn:`s replaced by `Type/id`. Undefined when it has no such reference. */
+export function withReferencesTo(bundle: FhirDocument, keys: ReadonlyMap<string, string>): FhirDocument | undefined {
+  if (keys.size === 0) return undefined;
+  let isChanged = false;
+  bundle.replaceValues(['reference', 'url', 'valueUri', 'valueUrl'], (value) => {
+    isChanged ||= keys.has(value);
+    return keys.get(value);
+  });
+  return isChanged ? readDocument(bundle.toBuffer(), bundle.format) : undefined;
 }
 
 export function isUrn(fullUrl: string | undefined): boolean {

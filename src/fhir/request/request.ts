@@ -86,6 +86,12 @@ export function changesInstance({ interaction }: FhirRequest): boolean {
   return interaction === 'update' || interaction === 'patch' || interaction === 'delete';
 }
 
+/** Whether it is a write that names its resource by a search. */
+export function isConditional(request: FhirRequest): boolean {
+  const { interaction, id, headers } = request;
+  return interaction === 'create' ? 'if-none-exist' in headers : changesInstance(request) && !id;
+}
+
 export function header({ headers }: Pick<FhirRequest, 'headers'>, name: string): string | undefined {
   return headers[name]?.join(', ');
 }

@@ -6,7 +6,7 @@ import { type OwnerRule, spellingsOf } from '../ownership/rules.js';
 import { isPlainReference } from '../references.js';
 import { isKnownOperation, isSearchParam } from './params.js';
 import { changesOf } from './patch.js';
-import { changesInstance, type FhirRequest } from './request.js';
+import { changesInstance, type FhirRequest, isConditional } from './request.js';
 
 /** A caller who could write these could change what our own look-ups find. */
 const SERVER_SETTINGS = new Set(['SearchParameter', 'CompartmentDefinition', 'Subscription']);
@@ -30,10 +30,10 @@ export function isWrite(request: FhirRequest): boolean {
 /** Refuses the writes whose effect cannot be judged from the request and the stored version. */
 export function checkWrite(request: FhirRequest, rule: OwnerRule | undefined, addresses: Addresses): void {
   const { type = '', document } = request;
-  if ((changesInstance(request) && !request.id) || request.headers['if-none-exist']) {
-    throw refuse('A conditional write could match any resource. Search first, then write by id.');
-  }
-  if (request.params.some(isSearchParam)) throw refuse('A write takes no search parameters.');
+  if (!isConditional(request) && (request.params.some(isSearchParam) || request.headers['if-none-exist']))
+    throw refuse(
+      'Only a conditional write takes search parameters: in If-None-Exist for a create, else in place of the id.',
+    );
   if (SERVER_SETTINGS.has(type)) throw refuse(`${type} resources configure the server.`);
   if (!document) return;
   document.replaceValues(['reference'], (reference) => checkReference(reference, addresses));
