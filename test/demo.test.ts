@@ -32,6 +32,7 @@ test('the demo gives way on a taken port, does what its lines promise, and clean
   const running = await startDemo(t, [...cli, 'demo']);
   assert.doesNotMatch(running.output, /:8080\//);
   assert.match(running.output, /200 .*Proefstra[\s\S]*403 .*OperationOutcome/);
+  assert.match(running.output, / TREAT\n {2}200 Astma\n.* ETREAT\n {2}200 Astma, Depressie\n/);
 
   const token = (await (await fetch(running.tokenUrl)).text()).trim();
   const answers = [];

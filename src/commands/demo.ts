@@ -8,7 +8,7 @@ import { log } from '../log.js';
 import { Endpoint } from '../net/endpoint.js';
 import { createStore } from '../sandbox/fhir-server.js';
 import { SANDBOX_AUDIENCE } from '../sandbox/issuer.js';
-import { CONSENTING, guideRequests, OBJECTING } from '../sandbox/patients.js';
+import { CONSENTING, guideRequests, OBJECTING, RESTRICTING } from '../sandbox/patients.js';
 import { createStandIns, interrupted, SANDBOX_PATH } from '../sandbox/stand-ins.js';
 import { startService } from '../service.js';
 
@@ -74,8 +74,13 @@ issuers:
     jwks_url: ${sandbox}/issuer/jwks.json
 mitz:
   url: ${sandbox}/mitz
+restrictions:
+  consents: true
+  labels: [V]
+  emergency_roles: ["01.015"]
 policies:
   - use: pzp_gf
+  - use: bgz
 `;
   const config = join(folder, 'pep.yaml');
   await writeFile(join(folder, 'holder.yaml'), holder);
@@ -92,6 +97,14 @@ async function showRequests(base: string, sandbox: string): Promise<void> {
     const answer = JSON.parse(await get(base, path, status, { authorization: `Bearer ${token}` }));
     console.log(`\n${patient.given} ${patient.family} ${stance}:\n  GET ${base}${path}`);
     console.log(`  ${status} ${JSON.stringify(answer.entry?.[0].resource ?? answer)}`);
+  }
+  const path = `/Condition?patient=${RESTRICTING.id}`;
+  console.log(`\n${RESTRICTING.given} ${RESTRICTING.family} withholds one condition. An emergency lifts that:`);
+  for (const purpose of ['TREAT', 'ETREAT']) {
+    const own = (await get(sandbox, `/issuer/token?scope=bgz&purpose_of_use=${purpose}`, 200)).trim();
+    const { entry } = JSON.parse(await get(base, path, 200, { authorization: `Bearer ${own}` }));
+    const found = entry.map(({ resource }: { resource: { code: { text: string } } }) => resource.code.text);
+    console.log(`  GET ${base}${path} with the purpose ${purpose}\n  200 ${found.join(', ')}`);
   }
 }
 

@@ -24,16 +24,16 @@ const CAPABILITIES = {
 };
 
 /** A read-only FHIR R4 server at `base`, in JSON only, that holds the fictional patients. */
-export function createStore(base: string): RequestListener {
+export function createStore(base: string, stored = (): readonly FictionalRecord[] => RECORDS): RequestListener {
   const basePath = new URL(base).pathname;
   return listenerOf(({ pathname, searchParams }, body, { method, headers }) => {
     const [type, id, ...rest] = pathname.slice(basePath.length + 1).split('/');
-    const records = RECORDS.filter(({ resource }) => resource.resourceType === type);
+    const records = stored().filter(({ resource }) => resource.resourceType === type);
     const format = searchParams.get('_format') ?? headers.accept ?? '';
     if (format.includes('xml') && !format.includes('json')) return outcome(406, 'The sandbox answers in JSON only.');
     if (method !== 'GET' && id !== '_search') return outcome(405, 'The sandbox is read-only.');
     if (type === 'metadata') return json(200, CAPABILITIES, FHIR_JSON);
-    if (records.length === 0 || rest.length > 0) return outcome(404, `The sandbox serves ${TYPES.join(' and ')}.`);
+    if (records.length === 0 || rest.length > 0) return outcome(404, `The sandbox serves ${TYPES.join(', ')}.`);
     if (!id || id === '_search') return search(base, records, [...searchParams, ...new URLSearchParams(body)]);
     const found = records.find(({ resource }) => resource.id === id);
     return found ? json(200, found.resource, FHIR_JSON) : outcome(404, 'There is no such resource.', 'not-found');

@@ -29,11 +29,12 @@ export const DOCTOR = {
   subject_facility_type: 'V6',
 };
 
+const CHANGEABLE = [...Object.keys(DOCTOR), 'subject_name', 'purpose_of_use', 'patient_bsn'];
 const LIFETIME_SECONDS = 3600;
 const now = (): number => Math.floor(Date.now() / 1000);
 
 /** A token issuer that asks for no credentials. Its key lives in memory only, so its tokens die with it. */
-export async function createIssuer(issuerUrl: string): Promise<Issuer> {
+export async function createIssuer(issuerUrl: string, scope = DOCTOR.scope): Promise<Issuer> {
   const header = { alg: 'ES256', kid: randomUUID() };
   const { publicKey, privateKey } = await generateKeyPair(header.alg);
   const jwks = { keys: [{ ...(await exportJWK(publicKey)), ...header, use: 'sig' }] };
@@ -58,11 +59,11 @@ export async function createIssuer(issuerUrl: string): Promise<Issuer> {
     if (pathname.endsWith('/introspect')) return json(200, introspect(form.get('token') ?? ''));
     if (!pathname.endsWith('/token')) return text(404, 'The issuer serves /jwks.json, /introspect and /token.');
     const changes = Object.fromEntries([...searchParams, ...form]);
-    if (Object.keys(changes).some((name) => !Object.hasOwn(DOCTOR, name))) {
-      return text(400, `The claims that can be changed are ${Object.keys(DOCTOR).join(', ')}.`);
+    if (Object.keys(changes).some((name) => !CHANGEABLE.includes(name))) {
+      return text(400, `The claims that can be changed are ${CHANGEABLE.join(', ')}.`);
     }
     // The bare token, so that a shell needs no JSON parser.
-    return text(200, await sign({ ...DOCTOR, ...changes, aud: SANDBOX_AUDIENCE }));
+    return text(200, await sign({ ...DOCTOR, scope, ...changes, aud: SANDBOX_AUDIENCE }));
   });
   return { listener, sign, opaque };
 }

@@ -37,19 +37,18 @@ export const OBJECTING: FictionalPatient = {
   resuscitation: 'deny',
 };
 
-export const PATIENTS: readonly FictionalPatient[] = [
-  CONSENTING,
-  OBJECTING,
-  {
-    id: 'sandbox-chloe',
-    bsn: '999970033',
-    given: 'Chloë',
-    family: "van 't Voorbeeld",
-    birthDate: '1968-07-29',
-    consents: true,
-    resuscitation: 'permit',
-  },
-];
+/** She consents, but keeps one of her two conditions from other providers. */
+export const RESTRICTING: FictionalPatient = {
+  id: 'sandbox-chloe',
+  bsn: '999970033',
+  given: 'Chloë',
+  family: "van 't Voorbeeld",
+  birthDate: '1968-07-29',
+  consents: true,
+  resuscitation: 'permit',
+};
+
+export const PATIENTS: readonly FictionalPatient[] = [CONSENTING, OBJECTING, RESTRICTING];
 
 export interface FictionalRecord {
   readonly resource: { readonly resourceType: string; readonly id: string; readonly [element: string]: unknown };
@@ -57,11 +56,21 @@ export interface FictionalRecord {
   readonly index: Readonly<Record<string, readonly string[]>>;
 }
 
-/** As FHIR R4, each patient before their treatment directive. */
-export const RECORDS: readonly FictionalRecord[] = PATIENTS.flatMap((one) => [patient(one), directive(one)]);
+/** As FHIR R4, each resource after those that it refers to. Only the patient with this BSN has a restriction. */
+export function recordsWith(restrictingBsn: string | undefined): FictionalRecord[] {
+  return PATIENTS.flatMap((one) => [
+    patient(one),
+    directive(one),
+    condition(one, 'asthma', '195967001', 'Astma'),
+    condition(one, 'depression', '35489007', 'Depressie'),
+    ...(one.bsn === restrictingBsn ? [restriction(one)] : []),
+  ]);
+}
+
+export const RECORDS: readonly FictionalRecord[] = recordsWith(RESTRICTING.bsn);
 
 /** The guide's two requests, relative to a FHIR base. */
-export function guideRequests({ id, bsn }: FictionalPatient): { patient: string; directives: string } {
+export function guideRequests({ id, bsn }: { id: string; bsn: string }): { patient: string; directives: string } {
   return {
     patient: `/Patient?identifier=${BSN_SYSTEM}%7C${bsn}`,
     directives: `/Consent?patient=Patient/${id}&scope=${SCOPE_SYSTEM}%7Ctreatment&category=${SNOMED}%7C${TREATMENT_DIRECTIVE}`,
@@ -77,11 +86,12 @@ function patient({ id, bsn, given, family, birthDate }: FictionalPatient): Ficti
       name: [{ family, given: [given] }],
       birthDate,
     },
-    index: { _id: [id], identifier: [`${BSN_SYSTEM}|${bsn}`, bsn] },
+    index: { _id: [id], identifier: [`${BSN_SYSTEM}|${bsn}`, bsn], link: [] },
   };
 }
 
-function directive({ id, bsn, resuscitation }: FictionalPatient): FictionalRecord {
+function directive(owner: FictionalPatient): FictionalRecord {
+  const { id, resuscitation } = owner;
   return {
     resource: {
       resourceType: 'Consent',
@@ -98,12 +108,50 @@ function directive({ id, bsn, resuscitation }: FictionalPatient): FictionalRecor
       },
     },
     index: {
-      _id: [`${id}-directive`],
-      patient: [`Patient/${id}`, id],
-      'patient.identifier': [`${BSN_SYSTEM}|${bsn}`, bsn],
+      ...indexOf(owner, 'directive'),
       status: ['active'],
       scope: [`${SCOPE_SYSTEM}|treatment`, 'treatment'],
       category: [`${SNOMED}|${TREATMENT_DIRECTIVE}`, TREATMENT_DIRECTIVE],
     },
+  };
+}
+
+function condition(owner: FictionalPatient, name: string, code: string, text: string): FictionalRecord {
+  return {
+    resource: {
+      resourceType: 'Condition',
+      id: `${owner.id}-${name}`,
+      code: { coding: [{ system: SNOMED, code }], text },
+      subject: { reference: `Patient/${owner.id}` },
+    },
+    index: indexOf(owner, name),
+  };
+}
+
+/** "Share my record, except my depression." */
+function restriction(owner: FictionalPatient): FictionalRecord {
+  const data = [{ meaning: 'instance', reference: { reference: `Condition/${owner.id}-depression` } }];
+  return {
+    resource: {
+      resourceType: 'Consent',
+      id: `${owner.id}-restriction`,
+      status: 'active',
+      scope: { coding: [{ system: SCOPE_SYSTEM, code: 'patient-privacy' }] },
+      category: [{ coding: [{ system: 'http://loinc.org', code: '59284-0' }] }],
+      patient: { reference: `Patient/${owner.id}` },
+      dateTime: '2025-01-15',
+      policyRule: { text: 'Afscherming' },
+      provision: { type: 'permit', provision: [{ type: 'deny', data }] },
+    },
+    index: { ...indexOf(owner, 'restriction'), status: ['active'], scope: ['patient-privacy'], category: ['59284-0'] },
+  };
+}
+
+function indexOf({ id, bsn }: FictionalPatient, name: string): FictionalRecord['index'] {
+  return {
+    _id: [`${id}-${name}`],
+    patient: [`Patient/${id}`, id],
+    'patient.identifier': [`${BSN_SYSTEM}|${bsn}`, bsn],
+    'patient:missing': ['false'],
   };
 }
