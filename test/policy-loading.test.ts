@@ -180,7 +180,10 @@ test('an input with a 10 MB attachment is evaluated', async () => {
 });
 
 test('a policy that traps costs that request only', async (t) => {
-  const pep = await startPep({ holder: { policies: [fixturePolicy('traps')] } });
+  const pep = await startPep({
+    holder: { policies: [fixturePolicy('traps')] },
+    process: { limits: { policy_seconds: 60 } },
+  });
   t.after(pep.stop);
   const token = await pep.token({ scope: 'traps' });
   const path = `/Observation?patient=Patient/${A.id}`;

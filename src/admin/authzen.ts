@@ -3,7 +3,8 @@ import express, { type ErrorRequestHandler, type Request, type RequestHandler, t
 import { isLoopback } from '../config/exposure.js';
 import { toRefusal } from '../failure.js';
 import type { Handler } from '../http/handler.js';
-import { BadEvaluation, evaluateMany, evaluateOne } from './evaluation.js';
+import { PolicyTime } from '../policy/time-limit.js';
+import { BadEvaluation, evaluateMany, evaluateOne, failureStatus } from './evaluation.js';
 
 const MAX_BODY = '1mb';
 
@@ -19,12 +20,13 @@ export function authzenRoutes(handler: Handler): Router {
       access_evaluations_endpoint: `${base}/access/v1/evaluations`,
     });
   });
+  const time = (): PolicyTime => new PolicyTime(handler.runtime.config.limits.policy_seconds);
   const json = express.json({ limit: MAX_BODY });
   router.post('/access/v1/evaluation', json, async (request, response) => {
-    response.json(await evaluateOne(handler.runtime.holders.all, bodyOf(request)));
+    response.json(await evaluateOne(handler.runtime.holders.all, bodyOf(request), time()));
   });
   router.post('/access/v1/evaluations', json, async (request, response) => {
-    response.json(await evaluateMany(handler.runtime.holders.all, bodyOf(request)));
+    response.json(await evaluateMany(handler.runtime.holders.all, bodyOf(request), time()));
   });
   return router.use(explainError);
 }
@@ -57,5 +59,5 @@ const explainError: ErrorRequestHandler = (error: { status?: number }, _request,
   if (error instanceof BadEvaluation) response.status(400).json(error.message);
   else if (error.status === 413) response.status(413).json(`The body is larger than ${MAX_BODY}.`);
   else if (error.status && error.status < 500) response.status(400).json('The body is not valid JSON in UTF-8.');
-  else response.status(500).json(toRefusal(error).message);
+  else response.status(failureStatus(error)).json(toRefusal(error).message);
 };

@@ -7,6 +7,7 @@ import { decide, policiesFor } from '../policy/decide.js';
 import { type GuideInput, purposeOfUse } from '../policy/input.js';
 import type { Policy, Verdict } from '../policy/policy.js';
 import { shapeInput } from '../policy/shapes.js';
+import { OutOfTime, type PolicyTime } from '../policy/time-limit.js';
 
 const MAX_EVALUATIONS = 1000;
 
@@ -44,7 +45,7 @@ interface Evaluated {
 export class BadEvaluation extends Error {}
 
 /** The input is taken as given: nothing is looked up, and Mitz is not asked. */
-export async function evaluateOne(holders: readonly Holder[], body: unknown): Promise<Evaluated> {
+export async function evaluateOne(holders: readonly Holder[], body: unknown, time: PolicyTime): Promise<Evaluated> {
   const given = parsed(evaluationSchema, body);
   // The guide's example writes `URA|123`. Policies compare the bare number, which is what the proxy gives them.
   const ura = given.context?.data_holder_organization_id?.replace(/^URA\|/, '');
@@ -64,7 +65,7 @@ export async function evaluateOne(holders: readonly Holder[], body: unknown): Pr
       const verdicts = new Map<Policy, Verdict>();
       const judge = (policy: Policy): Verdict => {
         const verdict =
-          verdicts.get(policy) ?? policy.evaluate(shapeInput(input as unknown as GuideInput, policy.input));
+          verdicts.get(policy) ?? policy.evaluate(shapeInput(input as unknown as GuideInput, policy.input), time);
         verdicts.set(policy, verdict);
         return verdict;
       };
@@ -91,27 +92,32 @@ function withViews(resource: { readonly properties?: object | undefined }): obje
 export async function evaluateMany(
   holders: readonly Holder[],
   body: unknown,
+  time: PolicyTime,
 ): Promise<Evaluated | { evaluations: Evaluated[] }> {
   const { evaluations: items, options, ...defaults } = parsed(batchSchema, body);
-  if (items.length === 0) return evaluateOne(holders, defaults);
+  if (items.length === 0) return evaluateOne(holders, defaults, time);
   const stopAt = { execute_all: undefined, deny_on_first_deny: false, permit_on_first_permit: true }[
     options?.evaluations_semantic ?? 'execute_all'
   ];
   const evaluations: Evaluated[] = [];
   for (const item of items) {
     const isObject = typeof item === 'object' && item !== null && !Array.isArray(item);
-    const evaluated = await evaluateOne(holders, isObject ? { ...defaults, ...item } : item).catch(failed);
+    const evaluated = await evaluateOne(holders, isObject ? { ...defaults, ...item } : item, time).catch(failed);
     evaluations.push(evaluated);
     if (evaluated.decision === stopAt) break;
   }
   return { evaluations };
 }
 
+export function failureStatus(cause: unknown): number {
+  return cause instanceof OutOfTime ? cause.status : 500;
+}
+
 function failed(cause: unknown): Evaluated {
   const error =
     cause instanceof BadEvaluation
       ? { status: 400, message: cause.message }
-      : { status: 500, message: toRefusal(cause).message };
+      : { status: failureStatus(cause), message: toRefusal(cause).message };
   return { decision: false, context: { error } };
 }
 

@@ -29,6 +29,6 @@ export async function askPolicies(
     used.set(key, { category, purpose, permit, cached });
     return permit;
   };
-  const { allow, verdicts } = await decide(policies, judgeOf(request, context), askMitz);
+  const { allow, verdicts } = await decide(policies, judgeOf(request, context, scope.policyTime), askMitz);
   return { allow, verdicts, mitz: [...used.values()] };
 }

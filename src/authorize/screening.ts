@@ -35,7 +35,7 @@ export function screenRequest(
     purpose: caller.purpose,
     patient: named.kind === 'patient' ? named : undefined,
   };
-  const trial = (): Screening => screen(policies, request, facts, missingMitzClaims(subject));
+  const trial = (): Screening => screen(policies, request, facts, missingMitzClaims(subject), scope.policyTime);
   const looksUp =
     (named.kind === 'patient' && !isCached) ||
     request.document ||

@@ -39,12 +39,12 @@ export async function askShadows(
   const verdictOf = async (policy: Policy): Promise<Verdict> => {
     // The request may have been refused before its patient was looked up. A policy that can tell still gets the true input.
     if (!target && !policy.reads.patient && !policy.reads.mitzConsent && policy.needs.length === 0) {
-      return judgeOf(request, await sources.gather([policy], { patient: undefined }))(policy, false);
+      return judgeOf(request, await sources.gather([policy], { patient: undefined }), scope.policyTime)(policy, false);
     }
     target ??= findPatient(scope, request, admission.named, holder.policies, sources.owners);
     const context = await sources.gather([policy], await target);
     const { patient } = context;
-    const judge = judgeOf(request, context);
+    const judge = judgeOf(request, context, scope.policyTime);
     const { category, purpose } = policy.mitz;
     const answer = decision?.mitz.find((asked) => asked.category === category && asked.purpose === purpose);
     if (answer) return judge(policy, answer.permit);

@@ -15,6 +15,7 @@ import { guideInput } from '../policy/input.js';
 import type { Policy } from '../policy/policy.js';
 import { ANY_PATIENT } from '../policy/screen.js';
 import { shapeInput } from '../policy/shapes.js';
+import { PolicyTime } from '../policy/time-limit.js';
 import { Refusal } from '../refusal.js';
 
 export interface Scenario {
@@ -46,8 +47,8 @@ export async function dryRun(runtime: Runtime, scenario: Scenario): Promise<DryR
   const inputs = new Map<object, object>();
   const watched = (policy: Policy): Policy => ({
     ...policy,
-    evaluate: (input) => {
-      const verdict = policy.evaluate(input);
+    evaluate: (input, time) => {
+      const verdict = policy.evaluate(input, time);
       // An object of its own, so that the record's reasons lead back to this input.
       const reasons = [...verdict.reasons];
       inputs.set(reasons, input);
@@ -64,7 +65,8 @@ export async function dryRun(runtime: Runtime, scenario: Scenario): Promise<DryR
     },
     mitz: { ask: async () => ({ permit: mitzPermits, cached: false }), probes: () => [] },
   };
-  const scope = { runtime, holder, caller, limits: config.limits, tracing: {}, mitzAnswers: new Map() };
+  const policyTime = new PolicyTime(config.limits.policy_seconds);
+  const scope = { runtime, holder, caller, limits: config.limits, tracing: {}, mitzAnswers: new Map(), policyTime };
   const exchange: Exchange = { sent: message, request };
   await authorizeAndRebuild(scope, request, exchange).catch((error: unknown) => {
     exchange.refusal = toRefusal(error);

@@ -3,6 +3,7 @@
 import { isIP } from 'node:net';
 import type { z } from 'zod';
 import { canonicalName } from '../policy/rules.js';
+import { DEFAULT_POLICY_SECONDS } from '../policy/time-limit.js';
 import { certificates, checkKeyPair, privateKey, revocationLists } from './pem.js';
 import { headers, passphrase, timeout, tls } from './sections/connection.js';
 import { issuer } from './sections/issuer.js';
@@ -100,6 +101,10 @@ export const processSchema = v.section(
         buffered_bytes: v.count.default(512 * MIB).describe('Request bodies and FHIR answers in memory at once (503).'),
         requests_in_flight: v.count.default(1024).describe('Requests being handled at once, per holder (503).'),
         request_seconds: v.seconds(0.001).default(60).describe('The time that a request may take to arrive (408).'),
+        policy_seconds: v
+          .seconds(0.001)
+          .default(DEFAULT_POLICY_SECONDS)
+          .describe("A policy's time for one request, for each started MiB of input (503)."),
       })
       .prefault({})
       .describe('Upper bounds, each with the status past it.'),

@@ -2,6 +2,7 @@ import type { Limits, ProcessConfig } from '../config/schema.js';
 import type { ConsentAnswer } from '../context/mitz/mitz.js';
 import type { MemoryBudget } from '../net/memory-budget.js';
 import type { Caller } from '../policy/caller.js';
+import type { PolicyTime } from '../policy/time-limit.js';
 import type { Store } from '../store/store.js';
 import type { Holder, Holders } from './holder.js';
 import type { PageLinks } from './page-links.js';
@@ -27,4 +28,5 @@ export interface RequestScope {
   readonly tracing: Readonly<Record<string, string>>;
   /** The questions put to Mitz so far, by patient, category and purpose. */
   readonly mitzAnswers: Map<string, Promise<ConsentAnswer>>;
+  readonly policyTime: PolicyTime;
 }

@@ -8,6 +8,7 @@ import type { Holder } from '../holder/holder.js';
 import type { RequestScope, Runtime } from '../holder/request-scope.js';
 import { stopwatch } from '../metrics.js';
 import type { Caller } from '../policy/caller.js';
+import { PolicyTime } from '../policy/time-limit.js';
 import type { Answer } from '../release/answer.js';
 import { answerBundle } from './bundle.js';
 import { conclude } from './conclude.js';
@@ -77,5 +78,7 @@ function scopeOf(
   { memory, signal }: Connection,
 ): RequestScope {
   const tracing = { 'x-request-id': requestId, ...(traceparent && { traceparent }) };
-  return { runtime, holder, caller, limits: runtime.config.limits, memory, signal, tracing, mitzAnswers: new Map() };
+  const { limits } = runtime.config;
+  const policyTime = new PolicyTime(limits.policy_seconds);
+  return { runtime, holder, caller, limits, memory, signal, tracing, mitzAnswers: new Map(), policyTime };
 }

@@ -3,6 +3,7 @@ import { Refusal } from '../refusal.js';
 import { type Facts, guideInput, withContent } from './input.js';
 import type { Policy, Verdict } from './policy.js';
 import { shapeInput } from './shapes.js';
+import type { PolicyTime } from './time-limit.js';
 
 /** Copying an attachment into Wasm holds up the process, so a larger body goes only to a policy that can read it. */
 const LARGE_BODY_BYTES = 1024 * 1024;
@@ -26,7 +27,7 @@ export function policiesFor(policies: readonly Policy[], qualifications: readonl
 }
 
 /** Evaluates each policy at most once per answer of Mitz, and once in all if it never looks at that answer. */
-export function judgeOf(request: FhirRequest, facts: Facts): Judge {
+export function judgeOf(request: FhirRequest, facts: Facts, time?: PolicyTime): Judge {
   const known = [new Map<Policy, () => Verdict>(), new Map<Policy, () => Verdict>()] as const;
   const isLarge = (request.body?.length ?? 0) > LARGE_BODY_BYTES;
   const usual = guideInput(isLarge ? { ...request, body: undefined } : request, facts);
@@ -36,7 +37,7 @@ export function judgeOf(request: FhirRequest, facts: Facts): Judge {
     const evaluate = (): Verdict => {
       const inputFor = isLarge && policy.reads.body ? guideInput(request, facts) : usual;
       const input = withContent(inputFor(policy.capabilityChecked(request), consent), policy.reads.content);
-      return policy.evaluate(shapeInput(input, policy.input));
+      return policy.evaluate(shapeInput(input, policy.input), time);
     };
     const verdict = verdicts.get(policy) ?? remembered(evaluate);
     verdicts.set(policy, verdict);

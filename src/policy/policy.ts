@@ -1,4 +1,5 @@
 import type { FhirRequest, Param } from '../fhir/request/request.js';
+import type { PolicyTime } from './time-limit.js';
 
 export type InputShape = 'gf' | 'gf-scalar' | 'knooppunt';
 
@@ -39,6 +40,6 @@ export interface Policy {
   capabilityChecked(request: FhirRequest): boolean;
   /** Whether the policy lists a widening parameter, or an operation given as `{ name: '$op', value: '' }`. */
   permits(request: FhirRequest, param: Param): boolean;
-  /** Throws the Refusal `policy_failed` when the policy traps; the next call starts afresh. */
-  evaluate(input: object): Verdict;
+  /** Throws the Refusal `policy_failed` when the policy traps or runs out of `time`; the next call starts afresh. */
+  evaluate(input: object, time?: PolicyTime): Verdict;
 }

@@ -53,7 +53,7 @@ export function makePolicy(wasm: WasmPolicy, settings: PolicySettings): Policy {
       held.some((one) => listed.has(one) || (one.length === name.length && canonicalName(one) === name)),
     capabilityChecked: (request) => capability?.allows(request) ?? false,
     permits: (request, param) => isListed(param, permitted) || (capability?.lists(request, param) ?? false),
-    evaluate: (input) => wasm.evaluate(input),
+    evaluate: (input, time) => wasm.evaluate(input, time?.of(settings)),
   };
 }
 

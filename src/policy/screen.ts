@@ -3,6 +3,7 @@ import { Refusal } from '../refusal.js';
 import { type Decision, type Judge, judgeOf, NOT_ASKED, supposing } from './decide.js';
 import type { Facts } from './input.js';
 import type { Policy, Verdict } from './policy.js';
+import type { PolicyTime } from './time-limit.js';
 
 export const ANY_PATIENT = { id: 'any-patient', bsn: '000000000' };
 const CLAIM_MISSING = 'claim_missing:';
@@ -35,8 +36,9 @@ export function screen(
   request: FhirRequest,
   facts: Facts,
   missingForMitz: readonly string[],
+  time?: PolicyTime,
 ): Screening {
-  const judge = judgeOf(request, withAnyPatient(facts));
+  const judge = judgeOf(request, withAnyPatient(facts), time);
   const candidates = policies.filter(({ mode }) => mode === 'allow');
   const trials = candidates.map((policy) => tryPolicy(policy, judge, missingForMitz));
   const missing = new Set(trials.flatMap(({ missingClaims }) => missingClaims));

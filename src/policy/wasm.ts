@@ -5,6 +5,7 @@ import { functionsOf } from './bytecode.js';
 import { Dependencies } from './dependencies.js';
 import { type Compiled, type Instance, PolicyModule } from './instance.js';
 import type { Verdict } from './policy.js';
+import { type Allowances, OutOfTime, PolicyTime } from './time-limit.js';
 
 const MIB = 1024 * 1024;
 /** What an evaluation may use, beside the room for the policy's data and for a large input. */
@@ -60,28 +61,31 @@ export class WasmPolicy {
     this.kept = this.module.instantiate(WORKING_BYTES);
   }
 
-  evaluate(input: object): Verdict {
+  evaluate(input: object, time: Allowances = new PolicyTime().of({ name: this.name, isShipped: false })): Verdict {
     const startedAt = Date.now();
     try {
       const json = toJson(input);
-      return this.rule('allow', json, startedAt) === true
+      return this.rule('allow', json, startedAt, time) === true
         ? ALLOWED
-        : new Denial(() => this.rule('reasons', json, startedAt));
+        : new Denial(() => this.rule('reasons', json, startedAt, time));
     } catch (error) {
+      if (error instanceof OutOfTime) throw error;
       throw new Refusal('policy_failed', { reason: `${this.name}: ${messageOf(error)}` });
     }
   }
 
-  private rule(name: 'allow' | 'reasons', json: ArrayBuffer, now: number): unknown {
+  private rule(name: 'allow' | 'reasons', json: ArrayBuffer, now: number, time: Allowances): unknown {
     const entrypoint = this.entrypoints[name] ?? this.entrypoints.whole;
     if (entrypoint === undefined) return undefined;
-    const instance = this.take(json.byteLength);
-    const value = instance.evaluate(json, entrypoint, now);
+    const { instance, value } = time[name].spend(json.byteLength, () => {
+      const instance = this.take(json.byteLength);
+      return () => ({ instance, value: instance.evaluate(json, entrypoint, now) });
+    });
     if (json.byteLength <= LARGE_INPUT_BYTES && instance.growth() <= KEPT_GROWTH_BYTES) this.kept = instance;
     return entrypoint === this.entrypoints[name] ? value : Object(value)[name];
   }
 
-  /** The kept instance is taken away for the evaluation, so that one that throws never comes back. */
+  /** The kept instance is taken away for the evaluation, so that one that throws or is stopped never comes back. */
   private take(inputBytes: number): Instance {
     if (inputBytes > LARGE_INPUT_BYTES) {
       return this.module.instantiate(WORKING_BYTES + ROOM_PER_INPUT_BYTE * inputBytes);
@@ -117,7 +121,9 @@ class Denial implements Verdict {
     try {
       this.#reasons ??= [this.#evaluate()].flat().flatMap(reasonText);
     } catch (error) {
-      this.#reasons = [`the rule reasons failed: ${messageOf(error)}`];
+      this.#reasons = [
+        `the rule reasons failed: ${error instanceof OutOfTime ? error.notes.reason : messageOf(error)}`,
+      ];
     }
     return this.#reasons;
   }
