@@ -94,7 +94,10 @@ _is_about_status_or_left_out(name) if {
 	count(_paths_in(name)) == 0
 }
 
-_paths_in(name) := {path | some path, _ in _new_lengths; split(path, ".")[0] == name}
+_paths_in(name) := {path | some path, element in _element_of; element == name}
+
+# A rule is evaluated once. Splitting each path anew for each name would let a small Task take long.
+_element_of[path] := split(path, ".")[0] if some path, _ in _new_lengths
 
 _is_notification(codes) if {
 	[code] = codes["code.coding"]
