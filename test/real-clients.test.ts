@@ -35,6 +35,7 @@ for (const [path, upstream] of [
   ['/Observation?patient=A&_=1766285000000', '/Observation?patient=Patient/A'],
   ['/Observation?patient=A&status=final,%20amended+,x', '/Observation?patient=Patient/A&status=final,amended,x'],
   ['/Observation?patient=A&status=final,a%5C,%20b', '/Observation?patient=Patient/A&status=final,a\\, b'],
+  ['/Observation?patient=A&status=final,&_summary=false', '/Observation?patient=Patient/A&status=final'],
   ['//Observation?patient=A', '/Observation?patient=Patient/A'],
 ]) {
   test(`${path} is served`, async () => {

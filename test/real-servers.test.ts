@@ -203,6 +203,8 @@ test("the server's 429 is passed on with its Retry-After, whatever its body and 
     assertRefused(response, 429, 'upstream_throttled');
     assert.deepEqual([response.headers['retry-after'], pep.recordOf(response).decision], ['7', 'error']);
   }
+  const lookUp = await pep.get('/Observation?patient=not-cached');
+  assert.deepEqual([lookUp.status, lookUp.headers['retry-after']], [503, '7']);
 });
 
 test("the server's refusal keeps its status and code, and loses text that may tell of other resources", async () => {

@@ -7,6 +7,7 @@ import { MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
 import { learnBase, nextPage } from '../fhir/search-result.js';
 import type { Call, Endpoint } from '../net/endpoint.js';
 import { MemoryBudget } from '../net/memory-budget.js';
+import { retryAfterIn } from '../net/retry-after.js';
 import { messageOf, Refusal } from '../refusal.js';
 
 const MAX_BYTES = 32 * 1024 * 1024;
@@ -106,6 +107,10 @@ export class Lookup {
     const maxBytes = Math.min(MAX_BYTES, this.limits.answer_bytes);
     const { status, headers, body } = await this.endpoint.send({ ...call, maxBytes, repeatable: true, memory });
     if (status === 404 || status === 410) return undefined;
+    if (status === 429 || status === 503) {
+      const reason = `${this.endpoint.name}: status ${status}`;
+      throw new Refusal('lookup_unavailable', { reason, headers: retryAfterIn({ headers }) });
+    }
     const { format } = readContentType(headers['content-type']);
     if (status !== 200 || !format) throw new Error(`status ${status} with${format ? '' : 'out'} a FHIR body`);
     return readDocument(body, format).root;

@@ -48,9 +48,10 @@ function fromModel(scope: RequestScope, permit: Permit): UpstreamRequest {
       format,
     };
   if (isWrite(request) && interaction !== 'operation') return rebuildWrite(scope, permit, format);
+  // `_summary=false` asks for what is given anyway, and Blaze refuses it under strict handling.
   const params = keepingOwners(
     request,
-    permit.params.filter(({ name }) => name !== '_format'),
+    permit.params.filter(({ name, value }) => name !== '_format' && !(name === '_summary' && value === 'false')),
     scope.holder.types,
   );
   const headers: Record<string, string> = {};

@@ -8,6 +8,7 @@ import { writeParameters } from '../fhir/request/parameters-resource.js';
 import { encodeParams, mayHoldBsn, targetOf } from '../fhir/request/params.js';
 import { type FhirRequest, isPosted, type Param } from '../fhir/request/request.js';
 import { CallFailed, type Reply } from '../net/endpoint.js';
+import { retryAfterIn } from '../net/retry-after.js';
 import { Refusal } from '../refusal.js';
 import type { RequestScope } from './request-scope.js';
 
@@ -153,12 +154,6 @@ function readReply(
   if (!document && body.length > 0 && status < 400 && status !== 202)
     throw new Unreadable(`status ${status} with a body that is not FHIR`);
   return { status, headers: reply.headers, document };
-}
-
-/** Seconds or a date. */
-function retryAfterIn({ headers }: Reply): Record<string, string> {
-  const value = headers['retry-after'] ?? '';
-  return /^(?:\d{1,9}|\w{3}, \d\d \w{3} \d{4} [\d:]{8} GMT)$/.test(value) ? { 'retry-after': value } : {};
 }
 
 /** Reads one resource. With status 200 the document is that very resource. */

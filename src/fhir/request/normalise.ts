@@ -1,7 +1,7 @@
 // Clients spell their parameters loosely. What has one reading is put in one form here, before any policy sees it.
 
 import { formatNamed } from './media.js';
-import { isSingleParam } from './params.js';
+import { isPatientParam, isSingleParam } from './params.js';
 import type { Param } from './request.js';
 
 /** They mean nothing in FHIR: jQuery's way around a cache, and the Aidbox setting that fhirpy adds to a count. */
@@ -11,7 +11,7 @@ const FREE_TEXT = /^_(?:filter|text|content)$|:exact$/;
 
 /**
  * For a search. FHIR says to ignore a filter without a value, so a policy that requires that filter must not see it.
- * A space beside a comma is no part of a code.
+ * A space beside a comma is no part of a code, and a comma at the end adds none.
  */
 export function normaliseFilters(params: readonly Param[]): Param[] {
   return params
@@ -20,7 +20,7 @@ export function normaliseFilters(params: readonly Param[]): Param[] {
       const { name, value } = param;
       if (!value.includes(',') || value.includes('\\') || FREE_TEXT.test(name)) return param;
       const alternatives = value.split(',').map((alternative) => alternative.trim());
-      return { ...param, value: alternatives.join(',') };
+      return { ...param, value: (isPatientParam(param) ? alternatives : alternatives.filter(Boolean)).join(',') };
     });
 }
 
