@@ -158,6 +158,10 @@ const BAD_PROCESSES = [
   [PEP.replace('- holders', '- holder'), ':5: holders[0]: holder does not exist'],
   [`${PEP}limits: { entries: 10.000 }\n`, 'is not a whole number'],
   [`${PEP}redis: { url: http://redis }\n`, 'is not a Redis URL'],
+  [`${PEP}redis: { sentinels: redis://one }\n`, 'is missing'],
+  [`${PEP}redis: { url: redis://one, cluster: redis://two }\n`, 'cannot go with url'],
+  [`${PEP}redis: { cluster: [redis://one, rediss://two] }\n`, 'differ in more than host and port'],
+  [`${PEP}redis: { cluster: [redis://one, two] }\n`, 'is not a Redis URL'],
   [`${PEP}page_links: { keys: [short] }\n`, 'page_links.keys[0]: is shorter than 32'],
 ];
 

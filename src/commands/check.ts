@@ -55,7 +55,9 @@ async function tryDependencies(loaded: Loaded): Promise<number> {
 
 function redisProbe(store: Store): Probe {
   const explain = (error: unknown): never => {
-    throw new Error(`${(error instanceof Refusal && error.notes.reason) || messageOf(error)}. Check redis.url.`);
+    throw new Error(
+      `${(error instanceof Refusal && error.notes.reason) || messageOf(error)}. Check the addresses under redis.`,
+    );
   };
   return { name: 'redis', run: () => store.ping().catch(explain) };
 }

@@ -32,7 +32,14 @@ export function processExposure({ listen, tls, admin, redis }: ProcessConfig): F
     const cause = 'is off loopback without a secret, so it serves health and metrics and refuses AuthZEN';
     findings.push({ path: ['admin', 'listen'], cause, suggestion: 'Set admin.secret if you use AuthZEN.' });
   }
-  return [...findings, ...unencrypted([['redis', 'url'], redis?.url], redis?.tls)];
+  const servers = (['sentinels', 'cluster'] as const).flatMap((key) =>
+    (redis?.[key] ?? []).map((url, index): Place => [['redis', key, index], url]),
+  );
+  // With Sentinels, the host in `url` is only a name. The primary is taken to be where they are.
+  const url =
+    redis?.sentinels?.every((one) => isLoopback(new URL(one).hostname)) && !redis.tls ? undefined : redis?.url;
+  const places: Place[] = [[['redis', 'url'], url], ...servers];
+  return [...findings, ...places.flatMap((place) => unencrypted(place, redis?.tls))];
 }
 
 type Place = readonly [path: KeyPath, url: string | undefined, tls?: object | undefined];
