@@ -1,3 +1,4 @@
+import { parentPort } from 'node:worker_threads';
 import { Counter, Gauge, Histogram, register } from 'prom-client';
 
 // Labels hold names from the configuration and from our own tables only: nothing that a caller chose.
@@ -12,7 +13,7 @@ export const decisions = new Counter({
   labelNames: ['holder', 'decision', 'code'],
 });
 
-export const shadowDisagreements = new Counter({
+const shadowDisagreements = new Counter({
   name: 'fhir_pep_shadow_disagreements_total',
   help: 'Decisions with which a policy in shadow mode disagreed',
   labelNames: ['holder', 'policy'],
@@ -56,17 +57,30 @@ const dependencies = new Histogram({
   buckets,
 });
 
+/** What a worker thread measures too. Only the main thread's registry is served, so a worker sends it there. */
+type Measurement =
+  | readonly [metric: 'stage', labels: { stage: string }, seconds: number]
+  | readonly [metric: 'dependency', labels: { dependency: string; outcome: string }, seconds: number]
+  | readonly [metric: 'shadow', labels: { holder: string; policy: string }];
+
+export function takeMeasurement(measurement: Measurement): void {
+  if (parentPort) parentPort.postMessage(measurement);
+  else if (measurement[0] === 'stage') stages.observe(measurement[1], measurement[2]);
+  else if (measurement[0] === 'dependency') dependencies.observe(measurement[1], measurement[2]);
+  else shadowDisagreements.inc(measurement[1]);
+}
+
 /** Each call of the result ends a stage, and starts the next. */
 export function stopwatch(): (stage: string) => void {
   let started = performance.now();
   return (stage) => {
     const now = performance.now();
-    stages.observe({ stage }, (now - started) / 1000);
+    takeMeasurement(['stage', { stage }, (now - started) / 1000]);
     started = now;
   };
 }
 
 /** `started` is a reading of `performance.now()`. */
 export function timeDependency(dependency: string, outcome: 'ok' | 'failed', started: number): void {
-  dependencies.observe({ dependency, outcome }, (performance.now() - started) / 1000);
+  takeMeasurement(['dependency', { dependency, outcome }, (performance.now() - started) / 1000]);
 }

@@ -5,6 +5,7 @@ import { after, beforeEach, test } from 'node:test';
 import { gzipSync } from 'node:zlib';
 import { AuditLog } from '../src/audit/log/audit-log.js';
 import { conclude } from '../src/pipeline/conclude.js';
+import { outcomeOf } from '../src/pipeline/record.js';
 import { cutText, fitAccesses } from '../src/pipeline/record-size.js';
 import { runCli } from './support/cli.js';
 import { assertRefused, LOOSEST, preparePep, startPep } from './support/pep.js';
@@ -119,7 +120,7 @@ test('an answer that one line cannot list is refused, and the refusal is recorde
   const answer = { status: 200, headers: {}, body: Buffer.from('secret') };
   const release = { answer, released: Array(500_000).fill(`Observation/${'a'.repeat(64)}`) };
   const entries = Array(10_002).fill({ sent, release: { answer }, authorization: { admission: { patient: A } } });
-  const { status, body } = await conclude(audit, arrival, { release, entries });
+  const { status, body } = await conclude(audit, arrival, outcomeOf({ sent, release, entries }));
   assertRefused({ status, body: JSON.parse(body) }, 502, 'answer_too_large');
   const [record] = own.records();
   assert.deepEqual([record.code, record.released, record.omitted], ['answer_too_large', undefined, { entries: 2 }]);

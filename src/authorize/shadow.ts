@@ -3,7 +3,7 @@ import { toRefusal } from '../failure.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { log } from '../log.js';
-import { shadowDisagreements } from '../metrics.js';
+import { takeMeasurement } from '../metrics.js';
 import { type Decision, judgeOf, supposing } from '../policy/decide.js';
 import type { Policy, Verdict } from '../policy/policy.js';
 import type { Refusal, RefusalCode } from '../refusal.js';
@@ -61,7 +61,8 @@ export async function askShadows(
     verdicts.push([policy, verdict]);
     if (verdict.allow === allowed) continue;
     const labels = { holder: holder.config.ura, policy: policy.name };
-    shadowDisagreements.inc(labels);
+    if (scope.workload?.isRepeat(`shadow ${policy.name}`)) continue;
+    takeMeasurement(['shadow', labels]);
     log.info(
       { request_id: scope.tracing['x-request-id'], ...labels, enforced: allowed, shadow: verdict.allow },
       'a shadow policy disagrees',

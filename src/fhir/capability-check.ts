@@ -5,6 +5,7 @@ import type { FhirRequest, Param } from './request/request.js';
 
 /** What one or more CapabilityStatements offer together. */
 export interface Capability {
+  readonly files: { name: string; bytes: Buffer }[];
   /** The canonical URLs of the statements that no other one imports. */
   readonly urls: string[];
   /** The types that can be read or searched, and then the includes, which can give further types. */
@@ -32,6 +33,7 @@ export function readCapability(files: { name: string; bytes: Buffer }[]): Capabi
   const keys = new Set(offers.map(({ type, kind, name }) => `${type} ${kind} ${name}`));
   const offered: Offered = (type, kind, name) => keys.has(`${type} ${kind} ${name}`);
   return {
+    files,
     urls: urls.filter((url) => !statements.some(({ imports }) => imports.includes(url))),
     opens: openedBy(offers),
     allows: (request) => allows(offered, request),

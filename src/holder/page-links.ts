@@ -26,11 +26,11 @@ const PROCESS_KEY = randomBytes(32).toString('base64');
 /** Seals pages into tokens with AES-256-GCM. `audience` names the holder and the caller, and must be equal to open one. */
 export class PageLinks {
   /** The first seals; all open. */
-  private readonly keys: readonly string[];
+  readonly keys: readonly string[];
 
   constructor(
     private readonly settings: ProcessConfig['page_links'],
-    private readonly store: Store,
+    private readonly store: Pick<Store, 'put' | 'get'>,
   ) {
     this.keys = settings.keys.length > 0 ? settings.keys : [PROCESS_KEY];
   }

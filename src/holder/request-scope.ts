@@ -6,13 +6,14 @@ import type { PolicyTime } from '../policy/time-limit.js';
 import type { Store } from '../store/store.js';
 import type { Holder, Holders } from './holder.js';
 import type { PageLinks } from './page-links.js';
+import type { Workload } from './workload.js';
 
 /** One configuration, ready to serve. A request keeps the one that it started with through a reload. */
 export interface Runtime {
   readonly config: ProcessConfig;
   readonly holders: Holders;
   readonly pageLinks: PageLinks;
-  readonly store: Store;
+  readonly store: Pick<Store, 'count' | 'put' | 'get'>;
 }
 
 /** What holds for one HTTP request at one holder, in every stage. The entries of a bundle share it. */
@@ -29,4 +30,6 @@ export interface RequestScope {
   /** The questions put to Mitz so far, by patient, category and purpose. */
   readonly mitzAnswers: Map<string, Promise<ConsentAnswer>>;
   readonly policyTime: PolicyTime;
+  /** Absent in a command, which serves no one else. */
+  readonly workload?: Workload | undefined;
 }

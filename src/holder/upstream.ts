@@ -7,7 +7,7 @@ import { FORM, MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
 import { writeParameters } from '../fhir/request/parameters-resource.js';
 import { encodeParams, mayHoldBsn, targetOf } from '../fhir/request/params.js';
 import { type FhirRequest, isPosted, type Param } from '../fhir/request/request.js';
-import { CallFailed, type Reply } from '../net/endpoint.js';
+import { type Call, CallFailed, type Reply } from '../net/endpoint.js';
 import { retryAfterIn } from '../net/retry-after.js';
 import { Refusal } from '../refusal.js';
 import type { RequestScope } from './request-scope.js';
@@ -60,7 +60,7 @@ export async function callServer(
   upstream: UpstreamRequest,
   client?: ServerResponse,
 ): Promise<UpstreamResponse> {
-  const { holder, limits, tracing, memory, signal } = scope;
+  const { holder, limits, tracing, memory, signal, workload } = scope;
   const { method } = upstream;
   const { target, contentType, body: sent } = onTheWire(upstream);
   const headers = {
@@ -71,7 +71,7 @@ export async function callServer(
   };
   let reply: Reply;
   try {
-    reply = await holder.fhirServer.send({
+    const call: Call = {
       method,
       path: target,
       headers,
@@ -81,7 +81,8 @@ export async function callServer(
       memory,
       signal,
       client,
-    });
+    };
+    reply = await (workload ? workload.send(holder.fhirServer, call) : holder.fhirServer.send(call));
   } catch (error) {
     if (!(error instanceof CallFailed)) throw error;
     if (error.kind === 'too_large')
@@ -93,7 +94,9 @@ export async function callServer(
   if (status >= 500 || status === 401 || status < 200 || (status >= 300 && status < 400)) {
     throw new Refusal('upstream_failed', { reason: `status ${status}`, headers: retryAfterIn(reply) });
   }
-  return readReply(scope, upstream, reply);
+  const response = readReply(scope, upstream, reply);
+  workload?.hold(response.document);
+  return response;
 }
 
 /** Where the parameters travel. Those of a posted operation go back into a body, as far as they came in one. */

@@ -3,8 +3,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { AuditLog } from '../audit/log/audit-log.js';
 import type { Runtime } from '../holder/request-scope.js';
 import { conclude } from '../pipeline/conclude.js';
-import type { Arrival } from '../pipeline/exchange.js';
+import type { Arrival, Exchange } from '../pipeline/exchange.js';
 import { type Connection, runPipeline } from '../pipeline/pipeline.js';
+import { outcomeOf } from '../pipeline/record.js';
 import { Refusal } from '../refusal.js';
 import type { Answer } from '../release/answer.js';
 import { corsHeaders, preflight } from './cors.js';
@@ -71,15 +72,17 @@ export class Handler {
     isMetadata: boolean,
   ): Promise<Answer> {
     const { holder } = arrival;
-    const refuse = (refusal: Refusal): Promise<Answer> => conclude(this.audit, arrival, { refusal });
+    const end = (exchange: Exchange): Promise<Answer> =>
+      conclude(this.audit, arrival, outcomeOf({ sent: arrival.sent, ...exchange }));
+    const refuse = (refusal: Refusal): Promise<Answer> => end({ refusal });
     if (!holder) return refuse(new Refusal('unknown_base'));
     if (slot.isPastLimit) {
       const detail = `limits.requests_in_flight is ${runtime.config.limits.requests_in_flight}.`;
       return refuse(new Refusal('overloaded', { detail }));
     }
     const answer = preflight(holder, connection.response.req);
-    if (answer) return conclude(this.audit, arrival, { release: { answer } });
-    if (isMetadata) return conclude(this.audit, arrival, answerMetadata(holder, connection.response.req));
+    if (answer) return end({ release: { answer } });
+    if (isMetadata) return end(answerMetadata(holder, connection.response.req));
     return runPipeline(runtime, this.audit, holder, arrival, connection);
   }
 }

@@ -7,6 +7,7 @@ import { listenerTls } from '../auth/listener-tls.js';
 import { toRefusal } from '../failure.js';
 import { conclude } from '../pipeline/conclude.js';
 import type { Arrival } from '../pipeline/exchange.js';
+import { outcomeOf } from '../pipeline/record.js';
 import { Refusal } from '../refusal.js';
 import type { Handler } from './handler.js';
 import { brokenConnections } from './incoming.js';
@@ -73,7 +74,7 @@ async function refuseUnparsed(
   if (response && !response.headersSent && !response.req.complete) return refuseBody(response, refusal);
   if (response || parser?.incoming?.complete === false) return void socket.destroy();
   const arrival: Arrival = { requestId: randomUUID(), address: socket.remoteAddress, format: () => 'json' };
-  const { status, headers, body } = await conclude(audit, arrival, { refusal });
+  const { status, headers, body } = await conclude(audit, arrival, outcomeOf({ refusal }));
   const all = { ...headers, 'x-request-id': arrival.requestId, 'content-length': body?.length, connection: 'close' };
   const lines = Object.entries(all).map(([name, value]) => `${name}: ${value}\r\n`);
   socket.end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join('')}\r\n${body}`);

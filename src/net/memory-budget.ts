@@ -1,30 +1,73 @@
 import { Refusal } from '../refusal.js';
 
-let buffered = 0;
+/** A request that holds more than this is a large one. */
+const SMALL_BYTES = 1024 * 1024;
+/** Small requests may always hold this share of the limit together, whatever the large ones hold. */
+const SMALL_SHARE = 1 / 8;
+
+/** The bytes that each thread holds, in shared memory. A thread writes only its own, so no lock is needed. */
+let ledger: Float64Array = new Float64Array(new SharedArrayBuffer(8 * Float64Array.BYTES_PER_ELEMENT));
+let thread = 0;
+let smallBytes = 0;
+
+/** Clears the line of a worker that starts or has ended, and gives the ledger for `joinLedger`. */
+export function resetLedger(worker: number): Float64Array {
+  ledger[worker] = 0;
+  return ledger;
+}
+
+export function joinLedger(shared: Float64Array, worker: number): void {
+  [ledger, thread] = [shared, worker];
+}
 
 /** What all budgets of the process hold together. */
 export function bufferedBytes(): number {
-  return buffered;
+  return ledger.reduce((sum, bytes) => sum + bytes);
 }
 
 /** The share of `limits.buffered_bytes` that one request or look-up holds while it lasts. */
 export class MemoryBudget {
-  private bytes = 0;
+  bytes = 0;
   private freed = false;
 
-  constructor(private readonly maxBuffered: number) {}
+  /** `elsewhere` is what the same request holds on the main thread. */
+  constructor(
+    private readonly limit: number,
+    private readonly elsewhere = 0,
+  ) {}
 
-  /** Throws a Refusal when the process may buffer no more. */
+  /** For bytes that are about to be buffered. Throws a Refusal when there is no room for them. */
   reserve(bytes: number): void {
-    if (this.freed || buffered + bytes > this.maxBuffered)
-      throw new Refusal('overloaded', { detail: `limits.buffered_bytes is ${this.maxBuffered}.` });
-    buffered += bytes;
-    this.bytes += bytes;
+    const isSmall = this.isSmall(this.bytes + bytes);
+    const fits = (isSmall && smallBytes + bytes <= this.limit * SMALL_SHARE) || bufferedBytes() + bytes <= this.limit;
+    this.take(bytes, fits);
+  }
+
+  /** For a document that has been parsed. One that is within the other limits fits as long as it is the only large one. */
+  hold(bytes: number): void {
+    const total = bufferedBytes();
+    const isAlone = total - this.bytes - this.elsewhere <= this.limit * SMALL_SHARE;
+    this.take(bytes, total + bytes <= this.limit || (isAlone && total <= this.limit));
   }
 
   free(): void {
-    buffered -= this.bytes;
-    this.bytes = 0;
+    this.change(-this.bytes);
     this.freed = true;
+  }
+
+  private take(bytes: number, fits: boolean): void {
+    if (this.freed || !fits) throw new Refusal('overloaded', { detail: `limits.buffered_bytes is ${this.limit}.` });
+    this.change(bytes);
+  }
+
+  private change(bytes: number): void {
+    if (this.isSmall(this.bytes)) smallBytes -= this.bytes;
+    this.bytes += bytes;
+    if (this.isSmall(this.bytes)) smallBytes += this.bytes;
+    ledger[thread] = (ledger[thread] as number) + bytes;
+  }
+
+  private isSmall(bytes: number): boolean {
+    return bytes <= SMALL_BYTES;
   }
 }

@@ -8,10 +8,12 @@ import { answerFormat } from '../fhir/request/media.js';
 import { malformed } from '../fhir/request/params.js';
 import { readingBody } from '../fhir/request/parse.js';
 import type { FhirRequest } from '../fhir/request/request.js';
+import { isWrite } from '../fhir/request/write-rules.js';
 import { transact } from '../forward/transaction.js';
 import { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { UpstreamResponse } from '../holder/upstream.js';
+import { COST } from '../holder/workload.js';
 import { Refusal } from '../refusal.js';
 import { contentTypeOf, ownAnswer, refusalAnswer, serverRefusal } from '../release/answer.js';
 import type { Release } from '../release/release.js';
@@ -37,14 +39,18 @@ export async function answerBundle(
   const format = answerFormat(request);
   const isAtomic = request.interaction === 'transaction';
   const entries = bundle.root.children('entry');
-  await limitRate(scope, entries.length - 1);
+  scope.workload?.add(entries.length * COST.entry);
+  if (!scope.workload?.isRepeat('rate limit')) await limitRate(scope, entries.length - 1);
   whole.entries = [];
   if (entries.length > scope.limits.entries)
     throw new Refusal('too_large', { detail: `limits.entries is ${scope.limits.entries}.` });
   if (isAtomic) readingBody(() => checkFullUrls(bundle));
 
   const steps = await planEntries(scope, request, bundle, whole);
-  if (steps.some(({ plan }) => plan?.upstream.isWrite)) await recordWrite();
+  const writes = steps.filter(({ plan }) => plan?.upstream.isWrite).length;
+  // After a write the request cannot move any more, and only then does it show how much its searches find.
+  if (writes > 0 && steps.some(({ plan }) => plan && !isWrite(plan.permit.request))) scope.workload?.move();
+  if (writes > 0) await recordWrite();
 
   const sendable = steps.flatMap(({ entry, plan }) =>
     plan && !plan.response ? { entry, upstream: plan.upstream } : [],

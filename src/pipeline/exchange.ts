@@ -1,3 +1,4 @@
+import type { Access } from '../audit/event.js';
 import type { Authorization } from '../authorize/authorize.js';
 import type { Format } from '../fhir/document/document.js';
 import type { Message } from '../fhir/request/parse.js';
@@ -5,6 +6,7 @@ import type { FhirRequest } from '../fhir/request/request.js';
 import type { Holder } from '../holder/holder.js';
 import type { Caller } from '../policy/caller.js';
 import type { Refusal } from '../refusal.js';
+import type { Answer } from '../release/answer.js';
 import type { ReleaseCheck } from '../release/may-leave.js';
 import type { Release } from '../release/release.js';
 
@@ -25,7 +27,7 @@ export type RequestLine = Pick<Message, 'method' | 'target'>;
 
 /**
  * The value that each stage returned for one request, or for one entry of a bundle, as far as it came.
- * The audit record and the answer are both made from this.
+ * Its Outcome is made from this alone.
  */
 export interface Exchange {
   sent?: RequestLine | undefined;
@@ -37,4 +39,14 @@ export interface Exchange {
   /** Why it stopped. With a refusal nothing leaves, whatever `release` holds. */
   refusal?: Refusal;
   entries?: Exchange[];
+}
+
+/** How a request ended, or stands before a write: what its record says, and its answer or refusal. */
+export interface Outcome {
+  readonly access: Access;
+  readonly entries?: Access[] | undefined;
+  readonly answer?: Answer | undefined;
+  readonly refusal?: Refusal | undefined;
+  /** The format that the request asked for, if it was parsed. */
+  readonly format?: Format | undefined;
 }

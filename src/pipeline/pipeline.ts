@@ -6,19 +6,23 @@ import type { Message } from '../fhir/request/parse.js';
 import { isBundle } from '../fhir/request/request.js';
 import type { Holder } from '../holder/holder.js';
 import type { RequestScope, Runtime } from '../holder/request-scope.js';
+import { COST, LIGHT_POLICY_SECONDS, Workload } from '../holder/workload.js';
 import { stopwatch } from '../metrics.js';
+import type { MemoryBudget } from '../net/memory-budget.js';
 import type { Caller } from '../policy/caller.js';
 import { PolicyTime } from '../policy/time-limit.js';
 import type { Answer } from '../release/answer.js';
+import { answerInWorker } from '../worker/pool.js';
 import { answerBundle } from './bundle.js';
 import { conclude } from './conclude.js';
-import type { Arrival, Exchange } from './exchange.js';
+import type { Arrival, Exchange, Outcome } from './exchange.js';
 import { limitRate } from './rate-limit.js';
-import { recordOf } from './record.js';
+import { outcomeOf, recordOf } from './record.js';
 import { authorizeAndRebuild, forwardAndRelease, parse } from './stages.js';
 
 /** The client's connection, as the edge hands it over. */
-export interface Connection extends Pick<RequestScope, 'memory' | 'signal'> {
+export interface Connection extends Pick<RequestScope, 'signal'> {
+  readonly memory: MemoryBudget;
   readonly response: ServerResponse;
   /** The URL's whole path, without the query. */
   readonly path: string;
@@ -36,31 +40,55 @@ export async function runPipeline(
   arrival: Arrival,
   connection: Connection,
 ): Promise<Answer> {
-  const exchange: Exchange = { sent: arrival.sent };
-  const recordWrite = (): Promise<void> => audit.record(recordOf('write', arrival, exchange));
+  let caller: Caller | undefined;
+  let outcome: Outcome;
+  const recordWrite = (known: Outcome): Promise<void> => audit.record(recordOf('write', arrival, caller, known));
   const lap = stopwatch();
   try {
-    exchange.caller = await authenticate(holder, arrival, connection);
-    const scope = scopeOf(runtime, holder, exchange.caller ?? ANYONE, arrival, connection);
-    if (exchange.caller) await limitRate(scope, 1);
+    caller = await authenticate(holder, arrival, connection);
+    const scope = scopeOf(runtime, holder, caller ?? ANYONE, arrival, connection);
+    if (caller) await limitRate(scope, 1);
     // A request without a body is cheap to read, and is refused later, when its record can name the patient.
-    if (exchange.caller && connection.hasBody) qualifiedPolicies(scope);
+    if (caller && connection.hasBody) qualifiedPolicies(scope);
     lap('authenticate');
 
-    exchange.request = await parse(scope, await connection.readMessage());
-    lap('parse');
+    const message = await connection.readMessage();
+    outcome = await answerMessage(scope, message, recordWrite, connection.response);
+    if (scope.workload?.isHeavy) outcome = await answerInWorker(scope, message, recordWrite);
+  } catch (error) {
+    outcome = outcomeOf({ sent: arrival.sent, caller, refusal: toRefusal(error) });
+  }
+  return conclude(audit, arrival, outcome, caller);
+}
 
+/** Parse, authorize, forward and release: the part that a heavy request does in a worker thread. It never rejects. */
+export async function answerMessage(
+  scope: RequestScope,
+  message: Message,
+  recordWrite: (known: Outcome) => Promise<void>,
+  client?: ServerResponse,
+): Promise<Outcome> {
+  const exchange: Exchange = { sent: message, caller: scope.caller.issuer ? scope.caller : undefined };
+  const beforeWrite = (): Promise<void> => {
+    scope.workload?.stay();
+    return recordWrite(outcomeOf(exchange));
+  };
+  const lap = stopwatch();
+  try {
+    scope.workload?.add((message.body?.length ?? 0) * COST.bodyByte);
+    exchange.request = await parse(scope, message);
+    lap('parse');
     if (isBundle(exchange.request)) {
-      exchange.release = await answerBundle(scope, exchange.request, exchange, recordWrite);
+      exchange.release = await answerBundle(scope, exchange.request, exchange, beforeWrite);
     } else {
       const plan = await authorizeAndRebuild(scope, exchange.request, exchange);
-      if (plan.upstream.isWrite) await recordWrite();
-      await forwardAndRelease(scope, plan, exchange, { client: connection.response });
+      if (plan.upstream.isWrite) await beforeWrite();
+      await forwardAndRelease(scope, plan, exchange, { client });
     }
   } catch (error) {
     exchange.refusal = toRefusal(error);
   }
-  return conclude(audit, arrival, exchange);
+  return outcomeOf(exchange);
 }
 
 /** Undefined for the CapabilityStatement, which anyone may read. */
@@ -79,6 +107,7 @@ function scopeOf(
 ): RequestScope {
   const tracing = { 'x-request-id': requestId, ...(traceparent && { traceparent }) };
   const { limits } = runtime.config;
-  const policyTime = new PolicyTime(limits.policy_seconds);
-  return { runtime, holder, caller, limits, memory, signal, tracing, mitzAnswers: new Map(), policyTime };
+  const workload = new Workload(memory);
+  const policyTime = new PolicyTime(Math.min(limits.policy_seconds, LIGHT_POLICY_SECONDS), () => workload.move());
+  return { runtime, holder, caller, limits, memory, signal, tracing, mitzAnswers: new Map(), policyTime, workload };
 }

@@ -2,20 +2,52 @@
 
 import { type Access, CUT, type RequestEvent, type Restricted } from '../audit/event.js';
 import { lastTwoSegments } from '../fhir/references.js';
+import { askedFormat } from '../fhir/request/media.js';
 import { targetOf } from '../fhir/request/params.js';
-import type { SubjectProperties } from '../policy/caller.js';
+import type { Caller, SubjectProperties } from '../policy/caller.js';
 import type { Refusal } from '../refusal.js';
-import type { Arrival, Exchange } from './exchange.js';
+import type { Arrival, Exchange, Outcome } from './exchange.js';
 import { cutText, fitAccesses, fitSubject, MAX_TEXT_BYTES } from './record-size.js';
 
 const MAX_CLAIM_CHARS = 120;
 const subjects = new WeakMap<SubjectProperties, Record<string, unknown>>();
 
-export function recordOf(event: RequestEvent['event'], arrival: Arrival, exchange: Exchange): RequestEvent {
+export function outcomeOf(exchange: Exchange): Outcome {
+  const { caller, request, release, refusal } = exchange;
+  const ofEntries = exchange.entries?.map((entry) =>
+    refusal ? refusedWithWhole(accessOf(entry), refusal) : accessOf(entry),
+  );
+  const [access = {}, ...entries] = fitAccesses(accessOf(exchange), ofEntries, caller !== undefined);
+  const format = request && askedFormat(request);
+  return { access, entries: ofEntries && entries, answer: refusal ? undefined : release?.answer, refusal, format };
+}
+
+/** The outcome of a request that is refused after all. */
+export function refused({ access, entries, format }: Outcome, refusal: Refusal): Outcome {
+  const reason = refusal.notes.reason ?? refusal.notes.detail;
+  return {
+    access: { ...refusedWithWhole(access, refusal), reason },
+    entries: entries?.map((entry) => refusedWithWhole(entry, refusal)),
+    refusal,
+    format,
+  };
+}
+
+/** What was allowed in a bundle that is refused as a whole is not released either. */
+function refusedWithWhole(access: Access, refusal: Refusal): Access {
+  if (access.code) return access;
+  const { status, code } = refusal;
+  const nothing = { released: undefined, withheld: undefined, emergency: undefined, lifted: undefined };
+  return { ...access, ...nothing, decision: decisionOf(refusal), status, code, reason: 'the whole was refused' };
+}
+
+export function recordOf(
+  event: RequestEvent['event'],
+  arrival: Arrival,
+  caller: Caller | undefined,
+  { access, entries }: Outcome,
+): RequestEvent {
   const { holder, requestId, traceparent, address } = arrival;
-  const { caller, refusal } = exchange;
-  const ofEntries = exchange.entries?.map((entry) => accessOf(entry, refusal));
-  const [whole, ...entries] = fitAccesses(accessOf(exchange), ofEntries, caller !== undefined);
   return {
     event,
     request_id: requestId,
@@ -25,19 +57,17 @@ export function recordOf(event: RequestEvent['event'], arrival: Arrival, exchang
     issuer: caller?.issuer,
     subject: caller && describeSubject(caller.properties),
     purpose: caller?.purpose,
-    ...whole,
-    entries: ofEntries && entries,
+    ...access,
+    entries,
   };
 }
 
-/** `ofWhole` is the refusal of the bundle around an entry. What was allowed in it is then not released either. */
-export function accessOf(exchange: Exchange, ofWhole?: Refusal): Access {
+export function accessOf(exchange: Exchange): Access {
   const { admission, target, context, decision, verdicts, permit } = exchange.authorization ?? {};
   const { restricted, lifted } = exchange.check?.restrictions ?? {};
-  const refusal = exchange.refusal ?? ofWhole;
+  const { refusal } = exchange;
   const release = refusal ? undefined : exchange.release;
   const patient = (context ?? target ?? admission)?.patient;
-  const notes = exchange.refusal?.notes ?? { reason: ofWhole && 'the whole was refused', detail: undefined };
   return {
     request: describeRequest(exchange),
     patient: patient && { id: patient.id, bsn: patient.bsn },
@@ -48,7 +78,7 @@ export function accessOf(exchange: Exchange, ofWhole?: Refusal): Access {
     decision: decisionOf(refusal),
     status: refusal?.status ?? release?.answer.status,
     code: refusal?.code,
-    reason: notes.reason ?? notes.detail,
+    reason: refusal?.notes.reason ?? refusal?.notes.detail,
     released: release?.released,
     withheld: release?.withheld || undefined,
     restricted: listed(restricted),

@@ -37,13 +37,15 @@ export interface Plan {
 
 interface Transport {
   /** The connection of a lone request. */
-  readonly client?: ServerResponse;
+  readonly client?: ServerResponse | undefined;
   /** For an entry of a transaction, its part of the server's response to the whole. */
   readonly response?: UpstreamResponse | undefined;
 }
 
 export function parse(scope: RequestScope, message: Message): FhirRequest | Promise<FhirRequest> {
-  return resolvePage(scope, parseRequest(message, scope.holder.config.fhir.version, scope.limits));
+  const request = parseRequest(message, scope.holder.config.fhir.version, scope.limits);
+  scope.workload?.hold(request.document);
+  return resolvePage(scope, request);
 }
 
 /** `owners` knows the other entries of a transaction. */

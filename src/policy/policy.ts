@@ -1,4 +1,6 @@
+import type { Capability } from '../fhir/capability-check.js';
 import type { FhirRequest, Param } from '../fhir/request/request.js';
+import type { Compiled } from './instance.js';
 import type { PolicyTime } from './time-limit.js';
 
 export type InputShape = 'gf' | 'gf-scalar' | 'knooppunt';
@@ -11,11 +13,22 @@ export interface Verdict {
   readonly reasons: readonly string[];
 }
 
+/** What a policy is made from, as plain values that can be sent to a worker thread. */
+export interface PolicySource {
+  /** Its Rego package. */
+  readonly name: string;
+  readonly hash: string;
+  readonly compiled: Compiled;
+  readonly settings: Omit<PolicySettings, 'capability'>;
+  readonly statements: Capability['files'] | undefined;
+}
+
 /** A policy as one holder uses it. Holders that use the same Rego share its Wasm instance. */
 export interface Policy {
   readonly name: string;
   /** SHA-256 of the compiled policy and its data, in hex. */
   readonly hash: string;
+  readonly source: PolicySource;
   readonly mode: 'allow' | 'require' | 'shadow';
   readonly input: InputShape;
   /** Only a shipped policy is trusted to give the reasons by which a request is refused before the patient is known. */
@@ -42,4 +55,14 @@ export interface Policy {
   permits(request: FhirRequest, param: Param): boolean;
   /** Throws the Refusal `policy_failed` when the policy traps or runs out of `time`; the next call starts afresh. */
   evaluate(input: object, time?: PolicyTime): Verdict;
+}
+
+export interface PolicySettings
+  extends Pick<Policy, 'name' | 'mode' | 'input' | 'isShipped' | 'opens' | 'needs' | 'mitz'> {
+  /** Without Mitz, `mitz_consent` is always false. */
+  readonly hasMitz: boolean;
+  readonly qualifications: readonly string[];
+  /** Each `name` or `name=value`. */
+  readonly permitParams: readonly string[];
+  readonly capability: Capability | undefined;
 }

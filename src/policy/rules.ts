@@ -1,20 +1,9 @@
 // What is said about a policy outside its Rego: whom it is for, what it needs, and which widening parameters it permits.
 
-import type { Capability } from '../fhir/capability-check.js';
 import type { Param } from '../fhir/request/request.js';
 import type { Dependencies } from './dependencies.js';
-import type { InputShape, Need, Policy } from './policy.js';
+import type { InputShape, Need, Policy, PolicySettings } from './policy.js';
 import type { WasmPolicy } from './wasm.js';
-
-export interface PolicySettings
-  extends Pick<Policy, 'name' | 'mode' | 'input' | 'isShipped' | 'opens' | 'needs' | 'mitz'> {
-  /** Without Mitz, `mitz_consent` is always false. */
-  readonly hasMitz: boolean;
-  readonly qualifications: readonly string[];
-  /** Each `name` or `name=value`. */
-  readonly permitParams: readonly string[];
-  readonly capability: Capability | undefined;
-}
 
 /** The parts of the input that each need fills. */
 const GUIDE_PATHS: Readonly<Record<Need, string[]>> = {
@@ -32,13 +21,21 @@ const KNOOPPUNT_PATHS: typeof GUIDE_PATHS = {
 };
 
 export function makePolicy(wasm: WasmPolicy, settings: PolicySettings): Policy {
-  const { qualifications, permitParams, capability, hasMitz, ...shown } = settings;
+  const { capability, ...plain } = settings;
+  const { qualifications, permitParams, hasMitz, ...shown } = plain;
   const name = canonicalName(settings.name);
   const listed = new Set([...qualifications, ...(capability?.urls ?? [])]);
   const permitted = new Set(permitParams);
   return {
     ...shown,
     hash: wasm.hash,
+    source: {
+      name: wasm.name,
+      hash: wasm.hash,
+      compiled: wasm.compiled,
+      settings: plain,
+      statements: capability?.files,
+    },
     needs: [...new Set([...settings.needs, ...needsOf(wasm.input, settings.input)])],
     consentScopes: wasm.input.membersOf('context', 'local_consent'),
     reads: {

@@ -1,4 +1,4 @@
-// `limits.policy_seconds`. An evaluation is synchronous, so every other request waits for it.
+// `limits.policy_seconds`. An evaluation is synchronous, so every other request on its thread waits for it.
 
 import { createContext, Script } from 'node:vm';
 import { Refusal } from '../refusal.js';
@@ -32,12 +32,15 @@ export type Allowances = Readonly<Record<'allow' | 'reasons', Allowance>>;
 export class PolicyTime {
   private readonly allowances = new Map<TimedPolicy, Allowances>();
 
-  constructor(private readonly seconds: number = DEFAULT_POLICY_SECONDS) {}
+  constructor(
+    private readonly seconds: number = DEFAULT_POLICY_SECONDS,
+    private readonly onOutOfTime: () => void = () => undefined,
+  ) {}
 
   of(policy: TimedPolicy): Allowances {
     const allowances = this.allowances.get(policy) ?? {
-      allow: new Allowance(policy, this.seconds),
-      reasons: new Allowance(policy, this.seconds),
+      allow: new Allowance(policy, this.seconds, this.onOutOfTime),
+      reasons: new Allowance(policy, this.seconds, this.onOutOfTime),
     };
     this.allowances.set(policy, allowances);
     return allowances;
@@ -52,6 +55,7 @@ class Allowance {
   constructor(
     private readonly policy: TimedPolicy,
     private readonly seconds: number,
+    private readonly onOutOfTime: () => void,
   ) {}
 
   /** `prepare` gives the evaluation, and is not timed. It is called anew for a second try. */
@@ -68,6 +72,7 @@ class Allowance {
       if (this.usedMs - before >= limitMs * STARVED_SHARE) break;
     }
     this.usedMs = Number.POSITIVE_INFINITY;
+    this.onOutOfTime();
     throw new OutOfTime(this.policy.name, this.seconds);
   }
 

@@ -34,8 +34,8 @@ export class WasmPolicy {
   }
 
   private constructor(
-    private readonly name: string,
-    compiled: Compiled,
+    readonly name: string,
+    readonly compiled: Compiled,
     module: WebAssembly.Module,
   ) {
     this.hash = createHash('sha256')

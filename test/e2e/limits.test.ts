@@ -181,7 +181,7 @@ test('requests_in_flight: 1024 wait together, and those past them are shed', asy
   for (const answer of await Promise.all(waiting)) assert.match(answer, /^HTTP\/1.1 200/);
 });
 
-test('buffered_bytes: eight bodies of the largest size wait together, and a ninth is shed', async () => {
+test('buffered_bytes: four bodies of the largest size wait together, a fifth is shed, and a small one is not', async () => {
   const held = [];
   pep.reset();
   pep.fhir.respond = ({ method }) => (method === 'POST' ? new Promise((resolve) => held.push(resolve)) : undefined);
@@ -193,13 +193,15 @@ test('buffered_bytes: eight bodies of the largest size wait together, and a nint
     });
   const waiting = [];
   // Only its arrival at the FHIR server shows that a body is buffered whole. Until then, it could be the one shed.
-  while (waiting.length < 8) {
+  while (waiting.length < 4) {
     waiting.push(post(64 * MIB - 1000));
     await eventually(() => assert.equal(held.length, waiting.length));
   }
-  const ninth = await post(10_000);
-  assert.deepEqual([ninth.status, held.length], [503, 8]);
-  assert.match(await ninth.text(), /buffered_bytes/);
+  const fifth = await post(64 * MIB - 1000);
+  assert.deepEqual([fifth.status, held.length], [503, 4]);
+  assert.match(await fifth.text(), /buffered_bytes/);
+  waiting.push(post(10_000));
+  await eventually(() => assert.equal(held.length, 5));
   for (const resolve of held) resolve({ status: 201 });
   for (const { status } of await Promise.all(waiting)) assert.equal(status, 201);
 });

@@ -21,6 +21,8 @@ export interface Element {
 export interface FhirDocument {
   readonly format: Format;
   readonly root: Element;
+  /** About how much memory it takes, beside the bytes that it was read from. */
+  readonly heldBytes: number;
   /** Offers each primitive with one of these names to `change`, with its parent, and sets the text that comes back. */
   replaceValues(names: readonly string[], change: (value: string, parent: Element) => string | undefined): void;
   setValue(element: Element, value: string | number): void;

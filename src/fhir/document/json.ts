@@ -18,6 +18,10 @@ export class JsonDocument implements FhirDocument {
     this.root = new JsonElement(this, 0);
   }
 
+  get heldBytes(): number {
+    return this.text.length + this.cell(0, NEXT) * this.rows.BYTES_PER_ELEMENT;
+  }
+
   cell(row: number, column: number): number {
     return this.rows[row + column] as number;
   }

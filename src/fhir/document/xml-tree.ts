@@ -83,7 +83,8 @@ export function attributesAt(text: string, start: number): { name: string; start
   return found;
 }
 
-export function readTree(text: string): XmlElement {
+/** Gives the root, with the number of elements. */
+export function readTree(text: string): XmlElement & { readonly elements: number } {
   const parser = new SaxesParser({ xmlns: true });
   const root = new XmlElement('', undefined, 0);
   const open: Open[] = [{ element: root, children: [], scope: {} }];
@@ -160,7 +161,7 @@ export function readTree(text: string): XmlElement {
     // The parser's own message may quote the text.
     throw error instanceof Unreadable ? error : refuse('not well-formed');
   }
-  return root;
+  return Object.assign(root, { elements });
 }
 
 function opened({ local, attributes, ns }: SaxesTagNS, start: number, parent: Open): Open {

@@ -3,13 +3,19 @@ import { escapeXml } from './serialize.js';
 import { type Splice, spliced } from './splice.js';
 import { attributesAt, readTree, type XmlElement } from './xml-tree.js';
 
+const BYTES_PER_ELEMENT = 160;
+
 export class XmlDocument implements FhirDocument {
   readonly format = 'xml';
-  readonly root: XmlElement;
+  readonly root: XmlElement & { readonly elements: number };
   private readonly splices: Splice[] = [];
 
   constructor(private readonly text: string) {
     this.root = readTree(text);
+  }
+
+  get heldBytes(): number {
+    return 2 * this.text.length + this.root.elements * BYTES_PER_ELEMENT;
   }
 
   replaceValues(names: readonly string[], change: (value: string, parent: Element) => string | undefined): void {

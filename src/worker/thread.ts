@@ -1,0 +1,92 @@
+// A worker thread. It takes heavy requests through the same stages as the main thread, with its own copy of each holder.
+
+import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import { LRUCache } from 'lru-cache';
+import type { ProcessConfig } from '../config/schema.js';
+import { PatientConflict } from '../context/patients.js';
+import { readCapability } from '../fhir/capability-check.js';
+import { createHolder, type Holder, Holders } from '../holder/holder.js';
+import { PageLinks } from '../holder/page-links.js';
+import type { RequestScope, Runtime } from '../holder/request-scope.js';
+import { Workload } from '../holder/workload.js';
+import { log } from '../log.js';
+import { joinLedger, MemoryBudget } from '../net/memory-budget.js';
+import { answerMessage } from '../pipeline/pipeline.js';
+import type { Policy } from '../policy/policy.js';
+import { makePolicy } from '../policy/rules.js';
+import { PolicyTime } from '../policy/time-limit.js';
+import { WasmPolicy } from '../policy/wasm.js';
+import { MemoryStore } from '../store/memory.js';
+import { openChannel, plainRefusal, type Remote } from './channel.js';
+import type { HolderSource, Job, MainMethods, WorkerMethods } from './job.js';
+
+interface Copy {
+  readonly process: ProcessConfig;
+  readonly holder: Holder;
+}
+
+const copies = new LRUCache<number, Promise<Copy>>({ max: 100 });
+const modules = new LRUCache<string, Promise<WasmPolicy>>({ max: 100 });
+
+joinLedger(workerData.ledger, workerData.number);
+log.level = workerData.logLevel;
+
+parentPort?.on('message', (port: MessagePort) => {
+  const controller = new AbortController();
+  const own: WorkerMethods = { answer: (job) => answer(job, main, controller.signal), abort: () => controller.abort() };
+  const main = openChannel<MainMethods>(port, own);
+});
+
+async function answer(job: Job, main: Remote<MainMethods>, signal: AbortSignal): ReturnType<WorkerMethods['answer']> {
+  const { holderId, caller, message, tracing } = job;
+  const copy = copies.get(holderId) ?? main('holder').then(copyOf);
+  copies.set(holderId, copy);
+  const { process: config, holder: copied } = await copy;
+  const patients: Holder['patients'] = {
+    peek: () => undefined,
+    find: (key) => main('findPatient', key).then(unlessConflict),
+    recordsOf: (patient) => main('recordsOf', patient).then(unlessConflict),
+  };
+  const holder = { ...copied, patients };
+  const { limits } = config;
+  const store: Runtime['store'] = {
+    count: (...args) => main('count', ...args),
+    put: (...args) => main('put', ...args),
+    get: (...args) => main('get', ...args),
+  };
+  const memory = new MemoryBudget(limits.buffered_bytes, job.heldBytes);
+  const scope: RequestScope = {
+    runtime: { config, holders: new Holders([holder]), pageLinks: new PageLinks(config.page_links, store), store },
+    holder,
+    caller,
+    limits,
+    memory,
+    signal,
+    tracing,
+    mitzAnswers: new Map(job.mitzAnswers.map(([key, given]) => [key, Promise.resolve(given)])),
+    policyTime: new PolicyTime(limits.policy_seconds),
+    workload: new Workload(memory, job.progress),
+  };
+  try {
+    const outcome = await answerMessage(scope, message, (known) => main('recordWrite', known));
+    return { ...outcome, refusal: outcome.refusal && plainRefusal(outcome.refusal) };
+  } finally {
+    memory.free();
+  }
+}
+
+function unlessConflict<T>(found: T | string): T {
+  if (typeof found === 'string') throw new PatientConflict(found);
+  return found;
+}
+
+async function copyOf({ process, config, policies: sources }: HolderSource): Promise<Copy> {
+  const policies: Policy[] = [];
+  for (const { name, compiled, hash, settings, statements } of sources) {
+    const wasm = modules.get(`${name} ${hash}`) ?? WasmPolicy.load(name, compiled);
+    modules.set(`${name} ${hash}`, wasm);
+    policies.push(makePolicy(await wasm, { ...settings, capability: statements && readCapability(statements) }));
+  }
+  // The store is only for proofs of possession, and those were checked on the main thread.
+  return { process, holder: createHolder(config, policies, process, new MemoryStore()) };
+}
