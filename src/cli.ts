@@ -41,6 +41,16 @@ configured(program, 'explain', 'show the policy input, the decision and why; exi
     exitWith(await (await import('./commands/explain.js')).explain(method, url, options)),
   );
 
+configured(
+  program,
+  'replay',
+  'list the logged requests that would now be decided otherwise; exit 0 none, 1 some, 2 error',
+)
+  .option('--from <date>', 'the first day, as 2026-01-31')
+  .option('--to <date>', 'the last day')
+  .option('--json', 'print the result as JSON')
+  .action(async (options) => exitWith(await (await import('./commands/replay/replay.js')).replay(options)));
+
 const audit = program.command('audit').description('verify, export, review or archive the access log');
 
 function auditCommand(name: string, description: string): Command {
@@ -102,6 +112,6 @@ try {
 } catch (error) {
   if (!(error instanceof CommanderError)) console.error(messageOf(error));
   const isHelp = error instanceof CommanderError && error.exitCode === 0;
-  // For `explain`, 1 means a deny.
-  exitWith(isHelp ? 0 : process.argv[2] === 'explain' ? 2 : 1);
+  // For `explain` 1 means a deny, and for `replay` a change.
+  exitWith(isHelp ? 0 : ['explain', 'replay'].includes(process.argv[2] ?? '') ? 2 : 1);
 }

@@ -3,8 +3,9 @@ import { join } from 'node:path';
 import { after, beforeEach, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { runCli, serveCli } from './support/cli.js';
+import { consent, data, deny, labelled, permit } from './support/consents.js';
 import { fixturePolicy, PUBLIC_URL, preparePep, startPep } from './support/pep.js';
-import { A, B, findDirectives, findPatient } from './support/records.js';
+import { A, B, findDirectives, findPatient, observation } from './support/records.js';
 
 const pep = await startPep();
 pep.write('claims.json', JSON.stringify(pep.claims()));
@@ -42,6 +43,65 @@ test('explain finds a request in the log by its id', async () => {
   const { status, stdout } = await explain('--request-id', headers['x-request-id']);
   assert.equal(status, 1);
   assert.match(stdout, /Recorded at .*Mitz \(GGC002, TREAT\): deny.*With today's configuration.*"patient_id": "B"/s);
+});
+
+test('explain starts with the outcome, the stage and the remedy, and takes the start of an id in either case', async () => {
+  for (const [path, claims, sentence] of [
+    [findPatient(A.bsn), {}, /^Allowed at the stage authorize, by the policy pzp_gf; nothing has to change\.$/],
+    [findPatient(B.bsn), {}, /^Refused \(403 not_allowed\) at the stage authorize: .*consent in Mitz for GGC002\.$/],
+    [findPatient(A.bsn), { purpose_of_use: 'HRESCH' }, /^Refused .* authorize: for pzp_gf, the token's purpose/],
+    [findPatient(A.bsn), { subject_role: undefined }, /^Refused .* more claims: subject_role /],
+    [findPatient(A.bsn), { exp: 1 }, /^Refused \(401 token_invalid\) at the stage authenticate: /],
+    ['/Patient?_count=many', {}, /^Refused \(400 malformed_request\) at the stage parse: .*whole number/],
+  ]) {
+    const { headers } = await pep.get(path, { token: await pep.token(claims) });
+    const { stdout } = await explain(headers['x-request-id'].slice(0, 8).toUpperCase());
+    const [first, ...rest] = stdout.split('\n');
+    assert.match(first, sentence);
+    const today = rest.indexOf("With today's configuration:");
+    if (today >= 0) assert.equal(rest[today + 1], first);
+  }
+});
+
+test("a caller's text in a record does not steer the terminal", async () => {
+  const token = await pep.token({ subject_name: '\u001b[2J\u009b2J\u202e' });
+  const { headers } = await pep.get(findPatient(A.bsn), { token });
+  const { stdout } = await explain(headers['x-request-id']);
+  assert.ok(stdout.includes('"subject_name": "\\u001b[2J\\u009b2J\\u202e"'));
+});
+
+test('explain names what is withheld and by what, shows no content, and forwards no write', async (t) => {
+  const restrictions = { consents: true, labels: ['V'], emergency_roles: ['01.015'] };
+  const own = await startPep({ holder: { policies: [fixturePolicy('allow_all')], restrictions } });
+  t.after(own.stop);
+  own.fhir.put(observation('labelled', A.id, labelled('V')));
+  own.fhir.put(observation('open', A.id, { valueString: 'clinical-content' }));
+  own.fhir.put(consent('no', A.id, permit({}, deny(data('instance', 'Observation/obs-a')))));
+  const run = (...args) => runCli('explain', '--config', own.config, ...args);
+  const supposed = (changes, ...request) => {
+    own.write('claims.json', JSON.stringify(own.claims(changes)));
+    return run('--claims', join(own.folder, 'claims.json'), ...request);
+  };
+  for (const [purpose_of_use, start, first] of [
+    ['TREAT', 'Withheld', /^Allowed .*2 resources are withheld because of Consent\/no and label V\.\n/],
+    ['ETREAT', 'Lifted in an emergency', /^Allowed .*2 resources are released only because of the emergency\.\n/],
+  ]) {
+    const { headers } = await own.get('/Observation?patient=A', { token: await own.token({ purpose_of_use }) });
+    const recorded = await run(headers['x-request-id']);
+    for (const { status, stdout } of [recorded, await supposed({ purpose_of_use }, 'GET', '/Observation?patient=A')]) {
+      assert.equal(status, 0);
+      assert.match(stdout, first);
+      assert.match(stdout, new RegExp(`^${start}: Observation/obs-a, .*by Consent/no$`, 'm'));
+      assert.match(stdout, new RegExp(`^${start}: Observation/labelled, .*by label V$`, 'm'));
+      assert.doesNotMatch(stdout, /clinical-content/);
+    }
+  }
+  const read = await supposed({}, 'GET', '/Observation/obs-a');
+  assert.equal(read.status, 1);
+  assert.match(read.stdout, /^Refused .* at the stage release: Consent\/no must no longer withhold Observation\/obs-a/);
+  own.reset();
+  assert.equal((await supposed({}, 'DELETE', '/Observation/open')).status, 0);
+  assert.ok(own.fhir.requests.every(({ method, url }) => method === 'GET' || url.includes('/_search')));
 });
 
 test('check --connect tries each dependency, asks about no patient, and says what to mend', async (t) => {

@@ -62,7 +62,7 @@ export async function authorize(scope: RequestScope, request: FhirRequest, owner
   } catch (error) {
     steps.refusal = error instanceof PatientConflict && early ? early.refuse(error.message) : toRefusal(error);
   }
-  const shadows = await askShadows(scope, request, steps, sources);
+  const shadows = await askShadows(scope, request, steps, sources, authorize);
   return shadows.length > 0 ? { ...steps, verdicts: [...(steps.verdicts ?? []), ...shadows] } : steps;
 }
 

@@ -1,6 +1,7 @@
 import { PatientConflict } from '../context/patients.js';
 import { toRefusal } from '../failure.js';
 import type { FhirRequest } from '../fhir/request/request.js';
+import type { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { log } from '../log.js';
 import { takeMeasurement } from '../metrics.js';
@@ -23,16 +24,20 @@ interface Enforced {
   readonly refusal?: Refusal;
 }
 
+/** `authorize` is handed in, because it is what calls this module. */
+type Authorize = (scope: RequestScope, request: FhirRequest, owners: Owners) => Promise<Enforced>;
+
 /** Compares the policies on trial with the enforced outcome. They cause no question to Mitz, and no refusal. */
 export async function askShadows(
   scope: RequestScope,
   request: FhirRequest,
   enforced: Enforced,
   sources: ContextSources,
+  authorize: Authorize,
 ): Promise<Decision['verdicts']> {
   const { holder, caller } = scope;
   const { admission, decision, refusal } = enforced;
-  if (!admission || (refusal && !DENIALS.has(refusal.code))) return [];
+  if (!admission) return [];
   const allowed = !refusal;
   let target: Target | Promise<Target> | undefined = enforced.target;
 
@@ -54,12 +59,26 @@ export async function askShadows(
     return { allow: !allowed, reasons: ['depends_on_mitz'] };
   };
 
+  const disagrees = async (policy: Policy, verdict: Verdict, hasFailed: boolean): Promise<boolean> => {
+    if (!policy.becomes) return verdict.allow !== allowed;
+    // An enforced policy that fails stops the request, also where another one allows it.
+    if (allowed) return policy.becomes === 'require' ? !verdict.allow : hasFailed;
+    if (policy.becomes === 'require' || !verdict.allow) return false;
+    // Its allow may not be enough: a required policy, a widening parameter or an objection can still refuse.
+    return !(await authorize(switchedOn(scope, policy), request, sources.owners)).refusal;
+  };
+
   const verdicts: [Policy, Verdict][] = [];
   for (const policy of holder.policies) {
     if (policy.mode !== 'shadow' || !policy.appliesTo(caller.properties.client_qualifications)) continue;
-    const verdict = await verdictOf(policy).catch(failed);
+    if (refusal && !couldAvoid(policy, refusal.code)) continue;
+    let hasFailed = false;
+    const verdict = await verdictOf(policy).catch((error: unknown) => {
+      hasFailed = true;
+      return failed(error);
+    });
     verdicts.push([policy, verdict]);
-    if (verdict.allow === allowed) continue;
+    if (!(await disagrees(policy, verdict, hasFailed))) continue;
     const labels = { holder: holder.config.ura, policy: policy.name };
     if (scope.workload?.isRepeat(`shadow ${policy.name}`)) continue;
     takeMeasurement(['shadow', labels]);
@@ -69,6 +88,18 @@ export async function askShadows(
     );
   }
   return verdicts;
+}
+
+function couldAvoid({ becomes }: Policy, code: RefusalCode): boolean {
+  return DENIALS.has(code) || (becomes === 'allow' && code === 'parameter_not_permitted');
+}
+
+/** The scope with this policy as an `allow` policy. Mitz's answers still count, and it might permit any new question. */
+function switchedOn(scope: RequestScope, policy: Policy): RequestScope {
+  const { holder, mitzAnswers } = scope;
+  const policies = [...holder.policies.filter(({ mode }) => mode !== 'shadow'), { ...policy, mode: 'allow' as const }];
+  const mitz = holder.mitz && { ask: async () => ({ permit: true, cached: true }), probes: () => [] };
+  return { ...scope, holder: { ...holder, policies, mitz }, mitzAnswers: new Map(mitzAnswers) };
 }
 
 function failed(error: unknown): Verdict {

@@ -1,17 +1,16 @@
 import { readFileSync } from 'node:fs';
-import { type Access, CUT } from '../audit/event.js';
+import type { Access } from '../audit/event.js';
 import { findRecord } from '../audit/log/requests.js';
 import { callerFromClaims } from '../auth/claims.js';
 import { encodingOf, toUtf8 } from '../config/encoding.js';
-import { FORM, JSON_PATCH, MEDIA_TYPE } from '../fhir/request/media.js';
-import type { Message } from '../fhir/request/parse.js';
 import type { Holder } from '../holder/holder.js';
 import type { Runtime } from '../holder/request-scope.js';
-import type { SubjectProperties } from '../policy/caller.js';
-import { messageOf } from '../refusal.js';
-import { createRuntime, loadAll } from '../runtime.js';
-import { openStore } from '../store/open.js';
-import { type DryRun, dryRun, type Scenario } from './dry-run.js';
+import { ANY_PATIENT } from '../policy/screen.js';
+import { messageOf, Refusal } from '../refusal.js';
+import { detailsOf, type Parties, remediesFor, summaryOf } from './dry-run/describe.js';
+import { dryRun, dryRuntime, messageFor, policyInput, type Scenario } from './dry-run/dry-run.js';
+import { callerOf, GAPS, holderOf, recordedAnswer, recordedScenario } from './dry-run/recorded.js';
+import { printableJson, printLines } from './terminal.js';
 
 interface Options {
   readonly config: string;
@@ -22,93 +21,98 @@ interface Options {
   readonly json?: boolean;
 }
 
+const EXIT_CODES = { allow: 0, deny: 1, error: 2 };
+
 export async function explain(method: string | undefined, url: string | undefined, options: Options): Promise<number> {
-  const runtime = createRuntime(await loadAll(options.config), await openStore(undefined));
+  const runtime = await dryRuntime(options.config);
+  const body = options.body === undefined ? undefined : readSaved(options.body);
   const requestId = options.requestId ?? (url === undefined && !options.claims ? method : undefined);
-  if (requestId) return explainRecord(runtime, requestId, options);
+  if (requestId) return explainRecord(runtime, requestId, body, options);
   if (!method || !url || !options.claims) throw new Error('Give --claims FILE METHOD URL, or --request-id ID.');
   const { holder, target } = locate(runtime, url);
   const claims = readClaims(options.claims);
   const issuer = holder.config.issuers.find(({ issuer }) => issuer === claims.iss) ?? holder.config.issuers[0];
-  console.error(
-    `Note: the claims are taken as a valid token of ${issuer?.issuer}. Issuer, audience and expiry are not checked.`,
-  );
-  const caller = callerFromClaims(claims, issuer ?? { issuer: '', claims: {} });
-  const message = messageFor(
-    method.toUpperCase(),
-    target,
-    options.body === undefined ? undefined : readSaved(options.body),
-  );
-  return report(await dryRun(runtime, { holder, caller, message, mitzPermits: options.mitz !== 'deny' }), options);
+  const scenario: Scenario = {
+    holder,
+    caller: callerFromClaims(claims, issuer ?? { issuer: '', claims: {} }),
+    message: messageFor(method.toUpperCase(), target, body),
+    mitzPermits: () => options.mitz !== 'deny',
+    judgesAnswer: !options.json,
+  };
+  const note = `the claims are taken as a valid token of ${issuer?.issuer}. Issuer, audience and expiry are not checked.`;
+  return report(runtime, scenario, options, new Set([note]));
 }
 
 /** Shows what was decided then, and what today's policies make of the facts that were recorded. */
-async function explainRecord(runtime: Runtime, requestId: string, options: Options): Promise<number> {
-  const record = await findRecord(runtime.config.audit.directory, requestId);
-  if (!record) throw new Error(`The access log has no request with the id ${requestId}.`);
-  const holder = runtime.holders.all.find(({ config }) => config.public_url === record.holder?.public_url);
+async function explainRecord(
+  runtime: Runtime,
+  id: string,
+  body: Buffer | undefined,
+  options: Options,
+): Promise<number> {
+  const record = await findRecord(runtime.config.audit.directory, id);
+  if (!record) throw new Error(`The access log has no request with the id ${id}.`);
   const accesses: Access[] = [record, ...(record.entries ?? [])];
-  if (!options.json)
-    for (const access of accesses) console.log(`Recorded at ${record.time}:\n${describeAccess(access)}\n`);
   const recorded = accesses.findLast(({ decision }) => decision !== 'allow') ?? accesses.at(-1) ?? record;
-  const { request } = recorded;
-  const hadBody = request && /^(?:create|update|patch|batch|transaction)$/.test(request.interaction ?? '');
-  const isCut = request?.url.endsWith(CUT) || recorded.omitted?.grants || recorded.omitted?.local_consent;
-  if (holder && record.subject && request?.interaction && !isCut && (!hadBody || options.body)) {
-    const scenario: Scenario = {
-      holder,
-      caller: {
-        issuer: record.issuer ?? '',
-        identity: '',
-        purpose: 'TREAT',
-        properties: record.subject as SubjectProperties,
-      },
-      message: messageFor(
-        request.method,
-        request.url,
-        options.body === undefined ? undefined : readSaved(options.body),
-      ),
-      mitzPermits: options.mitz ? options.mitz === 'permit' : (recorded.mitz?.every(({ permit }) => permit) ?? true),
-      recorded,
-    };
-    if (!options.json) console.log("With today's configuration:");
-    report(await dryRun(runtime, scenario), options);
-  } else {
-    const why =
-      hadBody && !isCut
-        ? 'The log holds no bodies: give --body FILE to see the input.'
-        : `No policy input can be rebuilt for this record${isCut ? ', since part of it was cut' : ''}.`;
+  if (!options.json) {
+    const summary = summaryOf(recorded, { holder: holderOf(runtime, record), caller: callerOf(record) });
+    const place = recorded === record ? '' : `Entry ${accesses.indexOf(recorded)}: `;
+    const details = accesses.flatMap((access) => [...detailsOf(access), '']);
+    printLines([place + summary, '', `Recorded at ${record.time}, as ${record.request_id}:`, ...details]);
+  }
+  const rebuilt = recordedScenario(runtime, record, recorded, body);
+  if (typeof rebuilt === 'string' || !recorded.request?.interaction) {
+    const cause = typeof rebuilt === 'string' ? GAPS[rebuilt] : 'it was refused before it was parsed';
+    const why = `No policy input can be rebuilt: ${cause}.${rebuilt === 'body_missing' ? ' Give --body FILE.' : ''}`;
     if (options.json) throw new Error(why);
     console.log(why);
+  } else {
+    const notes = new Set<string>();
+    const mitzPermits: Scenario['mitzPermits'] = (question) => {
+      const answer = options.mitz ? options.mitz === 'permit' : recordedAnswer(recorded, question);
+      if (answer === undefined) notes.add(`Mitz was not asked about ${question.category}, and is taken to permit.`);
+      return answer ?? true;
+    };
+    if (!options.json) console.log("With today's configuration:");
+    await report(runtime, { ...rebuilt, mitzPermits }, options, notes);
   }
-  return { allow: 0, deny: 1, error: 2 }[recorded.decision ?? 'error'];
+  return EXIT_CODES[recorded.decision ?? 'error'];
 }
 
-function report({ access, input, notes, remedies }: DryRun, { json }: Options): number {
-  const printed = JSON.stringify(input, undefined, 2);
+async function report(runtime: Runtime, given: Scenario, { json }: Options, notes: Set<string>): Promise<number> {
+  const scenario = withoutServer(given, notes);
+  const run = await dryRun(runtime, scenario);
+  const { refusal, request } = run.exchange;
+  if (refusal && (refusal.isFailure || !request)) throw new Error(`${refusal.message} ${refusal.notes.reason ?? ''}`);
+  const input = printableJson(policyInput(scenario, run));
+  if (json) console.log(input);
+  else printLines(linesFor(run.access, scenario, input));
+  if (input.includes(`"${ANY_PATIENT.id}"`) || input.includes(`"${ANY_PATIENT.bsn}"`))
+    notes.add(`${ANY_PATIENT.id} and ${ANY_PATIENT.bsn} stand for an id and a BSN that were not looked up.`);
   for (const note of notes) console.error(`Note: ${note}`);
-  if (json) console.log(printed);
-  else
-    console.log(
-      [`Input:\n${printed}\n`, describeAccess(access), ...remedies.map((remedy) => `To be allowed: ${remedy}`)].join(
-        '\n',
-      ),
-    );
-  return access.decision === 'allow' ? 0 : 1;
+  return refusal ? EXIT_CODES.deny : EXIT_CODES.allow;
 }
 
-function describeAccess({ request, policies = [], mitz = [], decision, status, code, reason }: Access): string {
-  const lines = [
-    `Request: ${request?.method} ${request?.url}`,
-    ...policies.map(
-      ({ name, mode, hash, allow, reasons }) =>
-        `Policy ${name} (mode ${mode}, ${hash.slice(0, 12)}): ${allow ? 'allows' : 'denies'}${reasons.length > 0 ? `: ${reasons.join(', ')}` : ''}`,
-    ),
-    ...mitz.map(({ category, purpose, permit }) => `Mitz (${category}, ${purpose}): ${permit ? 'permit' : 'deny'}`),
-    `Decision: ${decision}${code ? ` (${status} ${code})` : ''}${reason ? `: ${reason}` : ''}`,
+function linesFor(access: Access, parties: Parties, input: string): string[] {
+  const remedies = access.decision === 'allow' ? [] : remediesFor(access, parties);
+  return [
+    summaryOf(access, parties),
+    ...`\nInput:\n${input}\n`.split('\n'),
+    ...detailsOf(access),
+    ...remedies.map((remedy) => `To be allowed: ${remedy}.`),
   ];
-  // A recorded URL is a caller's text, and must not steer the terminal.
-  return lines.map((line) => line.replace(/\p{Cc}/gu, '\uFFFD')).join('\n');
+}
+
+/** A policy can be tried before there is a FHIR server to look the patient up in. */
+function withoutServer(scenario: Scenario, notes: Set<string>): Scenario {
+  const { holder, findPatient = (key) => holder.patients.find(key) } = scenario;
+  const orSupposed: Scenario['findPatient'] = (key) =>
+    findPatient(key).catch((error: unknown) => {
+      if (!(error instanceof Refusal) || error.code !== 'lookup_unavailable') throw error;
+      notes.add(`The patient could not be looked up (${error.notes.reason}), and is taken to be known here.`);
+      return { id: key.id ?? ANY_PATIENT.id, bsn: key.bsn ?? ANY_PATIENT.bsn, known: true };
+    });
+  return { ...scenario, findPatient: orSupposed };
 }
 
 function locate({ holders }: Runtime, url: string): { holder: Holder; target: string } {
@@ -141,16 +145,4 @@ function readClaims(file: string): Record<string, unknown> {
   } catch (error) {
     throw new Error(`${file} must hold the token's claims as one JSON object: ${messageOf(error)}`);
   }
-}
-
-function messageFor(method: string, target: string, body: Buffer | undefined): Message {
-  const first = body?.toString('utf8', 0, 256).trimStart()[0] ?? '';
-  const type = { '{': MEDIA_TYPE.json, '<': MEDIA_TYPE.xml, '[': JSON_PATCH }[first] ?? FORM;
-  return {
-    protocol: 'HTTP/1.1',
-    method,
-    target,
-    headers: { accept: [MEDIA_TYPE.json], ...(body && { 'content-type': [type] }) },
-    body,
-  };
 }

@@ -58,6 +58,7 @@ async function loadPolicy(entry: PolicyConfig, holder: HolderConfig, files: File
   return makePolicy(wasm, {
     name: entry.name ?? name,
     mode: entry.mode,
+    becomes: entry.becomes,
     input: entry.input,
     isShipped: entry.use !== undefined,
     opens: entry.use === CAPABILITY ? capability?.opens : undefined,

@@ -1,5 +1,6 @@
 import type { Capability } from '../fhir/capability-check.js';
 import type { FhirRequest, Param } from '../fhir/request/request.js';
+import type { Dependencies } from './dependencies.js';
 import type { Compiled } from './instance.js';
 import type { PolicyTime } from './time-limit.js';
 
@@ -30,6 +31,8 @@ export interface Policy {
   readonly hash: string;
   readonly source: PolicySource;
   readonly mode: 'allow' | 'require' | 'shadow';
+  /** The mode that a shadow policy is meant to get. */
+  readonly becomes?: 'allow' | 'require' | undefined;
   readonly input: InputShape;
   /** Only a shipped policy is trusted to give the reasons by which a request is refused before the patient is known. */
   readonly isShipped: boolean;
@@ -46,6 +49,8 @@ export interface Policy {
     /** The members of `resource.properties` that it can read. */
     readonly content: readonly string[] | 'all';
   };
+  /** The parts of its input that it can read, in the shape of that input. */
+  readonly dependencies: Dependencies;
   readonly mitz: { readonly category: string; readonly purpose: 'TREAT' | 'COC' };
   /** Whether one of a caller's qualifications is this policy's name, or one that its manifest or statement lists. */
   appliesTo(qualifications: readonly string[]): boolean;
@@ -58,7 +63,7 @@ export interface Policy {
 }
 
 export interface PolicySettings
-  extends Pick<Policy, 'name' | 'mode' | 'input' | 'isShipped' | 'opens' | 'needs' | 'mitz'> {
+  extends Pick<Policy, 'name' | 'mode' | 'becomes' | 'input' | 'isShipped' | 'opens' | 'needs' | 'mitz'> {
   /** Without Mitz, `mitz_consent` is always false. */
   readonly hasMitz: boolean;
   readonly qualifications: readonly string[];

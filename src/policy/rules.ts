@@ -36,6 +36,7 @@ export function makePolicy(wasm: WasmPolicy, settings: PolicySettings): Policy {
       settings: plain,
       statements: capability?.files,
     },
+    dependencies: wasm.input,
     needs: [...new Set([...settings.needs, ...needsOf(wasm.input, settings.input)])],
     consentScopes: wasm.input.membersOf('context', 'local_consent'),
     reads: {
@@ -46,7 +47,7 @@ export function makePolicy(wasm: WasmPolicy, settings: PolicySettings): Policy {
     },
     // A policy on trial has a name that no token knows yet, so it sees every caller unless it says whom it is for.
     appliesTo: (held) =>
-      (settings.mode === 'shadow' && listed.size === 0) ||
+      (settings.mode === 'shadow' && (settings.becomes ? settings.becomes === 'require' : listed.size === 0)) ||
       held.some((one) => listed.has(one) || (one.length === name.length && canonicalName(one) === name)),
     capabilityChecked: (request) => capability?.allows(request) ?? false,
     permits: (request, param) => isListed(param, permitted) || (capability?.lists(request, param) ?? false),

@@ -47,6 +47,12 @@ export const policy = v.section(
       .describe(
         'One `allow` policy must allow, and so must every `require` policy. A `shadow` policy is never enforced.',
       ),
+    becomes: v
+      .choice('allow', 'require')
+      .optional()
+      .describe(
+        'With `mode: shadow`: the mode that it is meant to get. It then disagrees only where that would change the outcome.',
+      ),
     permit_params: permitParams
       .default([])
       .describe("Widening parameters to permit beside the manifest's, as `name` or `name=value`."),
@@ -56,7 +62,7 @@ export const policy = v.section(
       .describe("CapabilityStatements in JSON or XML, in place of the manifest's."),
     mitz: mitzQuestion.optional().describe('What Mitz is asked for this policy.'),
   },
-  ({ use, path, name, input, signed_by, capability_statements }, context) =>
+  ({ use, path, name, mode, becomes, input, signed_by, capability_statements }, context) =>
     v.report(context, [], () => {
       if (!use === !path)
         v.refuse('needs exactly one of use and path', 'Write use for a shipped policy, path for your own.');
@@ -64,6 +70,8 @@ export const policy = v.section(
       if (use && use !== CAPABILITY && name) v.refuse('a shipped policy cannot be renamed', 'Remove name.');
       if (use === CAPABILITY && !capability_statements?.length)
         v.refuse('capability has no rules of its own', 'Add capability_statements: the files that say what it allows.');
+      if (becomes && mode !== 'shadow')
+        v.refuse('has becomes, but is not on trial', 'Add mode: shadow, or remove becomes.');
       if (use && signed_by) v.refuse('shipped policies are not signed', 'Remove signed_by.');
       if (use && input !== 'gf') v.refuse('shipped policies take the input gf', 'Remove input.');
     }),

@@ -1,0 +1,145 @@
+import type { Access } from '../../audit/event.js';
+import { listExistingLog } from '../../audit/log/folder.js';
+import type { RequestRecord } from '../../audit/log/read.js';
+import { requestsIn } from '../../audit/log/requests.js';
+import { type Period, periodProblems } from '../../audit/period.js';
+import { refuseProblems } from '../audit/common.js';
+import { dryRuntime } from '../dry-run/dry-run.js';
+import { enforcedIn, policiesAllowed, type Verdicts } from '../dry-run/recorded.js';
+import { Progress } from '../progress.js';
+import { printableJson, printLines } from '../terminal.js';
+import { APART, compare } from './compare.js';
+
+interface Options extends Period {
+  readonly config: string;
+  readonly json?: boolean;
+}
+
+interface Outcome {
+  readonly decision: 'allow' | 'deny';
+  readonly code: string | undefined;
+  readonly reasons: readonly string[];
+}
+
+interface Change {
+  readonly request_id: string;
+  /** Its place in a batch or transaction, from 1. */
+  readonly entry: number | undefined;
+  readonly time: string;
+  readonly request: string;
+  readonly old: Outcome;
+  readonly new: Outcome;
+  /** The policies that make the difference. */
+  readonly policies: readonly string[];
+}
+
+interface Result {
+  readonly changed: Change[];
+  unchanged: number;
+  readonly not_replayed: Partial<Record<keyof typeof APART, number>>;
+}
+
+const MAX_DAMAGE_SHOWN = 10;
+
+/** Decides the logged requests again with this configuration. Gives 1 if any would be decided otherwise. */
+export async function replay(options: Options): Promise<number> {
+  refuseProblems(periodProblems(options));
+  const runtime = await dryRuntime(options.config);
+  const listing = listExistingLog(runtime.config.audit.directory);
+  const result: Result = { changed: [], unchanged: 0, not_replayed: {} };
+  const damage: string[] = [];
+  const progress = new Progress();
+  const observer = {
+    damage: (text: string) => damage.length < MAX_DAMAGE_SHOWN && damage.push(text),
+    progress: progress.of(listing.bytes, 'Replaying the access log'),
+  };
+  const countApart = (cause: keyof typeof APART, count = 1): void => {
+    result.not_replayed[cause] = (result.not_replayed[cause] ?? 0) + count;
+  };
+  try {
+    for await (const record of requestsIn(listing, options, observer)) {
+      if (record.omitted?.entries) countApart('cut', record.omitted.entries);
+      for (const [index, then] of (record.entries?.length ? record.entries : [record]).entries()) {
+        const found = await compare(runtime, record, then);
+        if (found.kind === 'unchanged') result.unchanged++;
+        else if (found.kind === 'apart') countApart(found.cause);
+        else result.changed.push(changeOf(record, then === record ? undefined : index + 1, then, found.now));
+      }
+    }
+  } finally {
+    progress.clear();
+  }
+  if (options.json) console.log(printableJson({ ...result, policies: Object.fromEntries(countsPerPolicy(result)) }));
+  else printLines(linesOf(result));
+  if (damage.length > 0)
+    throw new Error(['The access log is damaged, so requests may be missing.', ...damage].join('\n'));
+  return result.changed.length > 0 ? 1 : 0;
+}
+
+function changeOf({ request_id, time }: RequestRecord, entry: number | undefined, then: Access, now: Access): Change {
+  const [allowed, refused] = policiesAllowed(then) ? [then, now] : [now, then];
+  return {
+    request_id,
+    entry,
+    time,
+    request: `${then.request?.method} ${then.request?.url}`,
+    old: outcomeOf(then),
+    new: outcomeOf(now),
+    policies: decisive(enforcedIn(allowed), enforcedIn(refused)),
+  };
+}
+
+function outcomeOf(access: Access): Outcome {
+  const verdicts = enforcedIn(access);
+  if (policiesAllowed(access)) {
+    const reasons = verdicts.flatMap(({ name, allow }) => (allow ? `${name}: allows` : []));
+    return { decision: 'allow', code: undefined, reasons };
+  }
+  const reasons = verdicts.filter(objects).map(({ name, reasons }) => `${name}: ${reasons.join(', ') || 'denies'}`);
+  return { decision: 'deny', code: access.code, reasons: reasons.length > 0 ? reasons : [access.reason ?? []].flat() };
+}
+
+/** The required policies that refuse it on one side, or else those that open it on the other. */
+function decisive(allowed: Verdicts, refused: Verdicts): string[] {
+  const required = refused.filter((verdict) => verdict.mode === 'require' && objects(verdict));
+  const opening = allowed.filter(({ mode, allow }) => mode === 'allow' && allow);
+  return (required.length > 0 ? required : opening).map(({ name }) => name);
+}
+
+function objects({ allow, reasons }: Verdicts[number]): boolean {
+  return !allow && !reasons.includes('mitz_not_asked');
+}
+
+function countsPerPolicy({ changed }: Result): Map<string, { now_allowed: number; now_refused: number }> {
+  const counts: ReturnType<typeof countsPerPolicy> = new Map();
+  for (const change of changed) {
+    for (const name of change.policies) {
+      const count = counts.get(name) ?? { now_allowed: 0, now_refused: 0 };
+      count[change.new.decision === 'allow' ? 'now_allowed' : 'now_refused']++;
+      counts.set(name, count);
+    }
+  }
+  return counts;
+}
+
+function linesOf(result: Result): string[] {
+  const { changed, unchanged } = result;
+  const apart = Object.entries(result.not_replayed) as [keyof typeof APART, number][];
+  const told = ({ decision, code, reasons }: Outcome): string =>
+    `${decision}${code ? ` ${code}` : ''}${reasons.length > 0 ? ` (${reasons.join('; ')})` : ''}`;
+  return [
+    ...changed.flatMap((change) => [
+      `${change.request_id}${change.entry ? ` entry ${change.entry}` : ''}  ${change.time}  ${change.request}`,
+      `  was ${told(change.old)}`,
+      `  now ${told(change.new)}`,
+      '',
+    ]),
+    `Decided otherwise: ${changed.length}`,
+    ...[...countsPerPolicy(result)].map(
+      ([name, count]) => `  ${name}: ${count.now_allowed} now allowed, ${count.now_refused} now refused`,
+    ),
+    `Unchanged: ${unchanged}`,
+    `Not replayed: ${apart.reduce((sum, [, count]) => sum + count, 0)}`,
+    ...apart.map(([cause, count]) => `  ${count} because ${APART[cause]}`),
+  ];
+}

@@ -1,0 +1,56 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { shadowDisagreements } from '../src/metrics.js';
+import { consent, deny } from './support/consents.js';
+import { fixturePolicy, startPep } from './support/pep.js';
+import { A, B, findPatient } from './support/records.js';
+
+const REQUESTS = [
+  [findPatient(A.bsn), 'pzp_gf'],
+  [findPatient(B.bsn), 'pzp_gf'],
+  [findPatient(A.bsn), 'pzp_gf allow_all traps'],
+  [findPatient(B.bsn), 'pzp_gf allow_all traps'],
+  [`${findPatient(A.bsn)}&code=conflict`, 'pzp_gf traps'],
+  ['/Observation/obs-a', 'allow_all traps'],
+  ['/Observation?patient=A&_include=Observation:performer', 'pzp_gf allow_all traps'],
+  ['/Observation', 'allow_all traps'],
+];
+
+/** For each request, whether it was allowed, and whether a disagreement was counted. */
+async function outcomes(policies) {
+  const pep = await startPep({ holder: { policies } });
+  pep.fhir.put(consent('no', A.id, deny()));
+  const found = [];
+  for (const [path, scope] of REQUESTS) {
+    shadowDisagreements.reset();
+    const { status } = await pep.get(path, { token: await pep.token({ scope }) });
+    found.push({ allowed: status === 200, counted: (await shadowDisagreements.get()).values.length > 0 });
+  }
+  await pep.stop();
+  return found;
+}
+
+const objection = fixturePolicy('objection');
+for (const [policy, becomes, others] of [
+  [fixturePolicy('allow_all'), 'allow', []],
+  [fixturePolicy('allow_all', { permit_params: ['_include'] }), 'allow', []],
+  [fixturePolicy('allow_all'), 'allow', [{ ...objection, mode: 'require' }]],
+  [fixturePolicy('traps'), 'allow', []],
+  [objection, 'require', []],
+]) {
+  const title = `${policy.name}${policy.permit_params ? ' with includes' : ''}${others.length ? ' beside a requirement' : ''}`;
+  test(`${title}, on trial to become ${becomes}, disagrees exactly where switching it on changes the outcome`, async () => {
+    const trial = await outcomes([{ use: 'pzp_gf' }, ...others, { ...policy, mode: 'shadow', becomes }]);
+    const switched = await outcomes([{ use: 'pzp_gf' }, ...others, { ...policy, mode: becomes }]);
+    const changes = trial.map(({ allowed }, index) => allowed !== switched[index].allowed);
+    assert.ok(changes.includes(true));
+    assert.deepEqual(
+      trial.map(({ counted }) => counted),
+      changes,
+    );
+  });
+}
+
+test('becomes is for a shadow policy only', async () => {
+  await assert.rejects(startPep({ holder: { policies: [{ use: 'pzp_gf', becomes: 'allow' }] } }), /Add mode: shadow/);
+});
