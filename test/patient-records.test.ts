@@ -24,6 +24,8 @@ const pep = await startPep({
     withIdentifiers('by-oid', { system: OID, value: '999990068' }),
     observation('of-oid', 'x', { subject: { identifier: { system: OID, value: '999990068' } } }),
     patient('short', '12345672'),
+    { ...patient('absorbed', '999990093'), active: false },
+    { ...patient('survivor', '999990093'), link: [{ other: { reference: 'Patient/absorbed' }, type: 'replaces' }] },
   ],
 });
 after(pep.stop);
@@ -35,6 +37,11 @@ test('a patient with merged duplicates is served by BSN, with what was filed und
   assert.deepEqual([response.status, pep.recordOf(response).patient.id], [200, 'kept']);
   const { body } = await pep.get('/Observation', { token: await pep.token({ patient_bsn: '999990032' }) });
   assert.deepEqual(entriesOf(body), ['Observation/before-merge', 'Observation/after-merge']);
+});
+
+test('a merge counts too when only the surviving record tells of it', async () => {
+  const response = await pep.get(findPatient('999990093'));
+  assert.deepEqual([response.status, pep.recordOf(response).patient.id], [200, 'survivor']);
 });
 
 test('only a current BSN counts, and an old one finds nobody', async () => {

@@ -127,6 +127,41 @@ test('an opt-out refuses all but the organisation that it permits', async () => 
   assert.deepEqual(await seen(), FIVE);
 });
 
+test('an opt-in whose only provision has no type is an exception, as in the examples of HL7', async () => {
+  const period = { start: '2001' };
+  for (const [provision, expected] of [
+    [data('related', 'Observation/alcohol'), FOUR],
+    [in2022, FOUR],
+    [{ ...forCaller, action: [{ coding: [{ code: 'access' }] }] }, 'refused'],
+    [other, FIVE],
+    [{ period, ...purpose('TREAT') }, FIVE],
+    [{ period, ...forCaller, provision: [permit()] }, FIVE],
+  ]) {
+    restrict(provision, { policyRule: { coding: [{ code: 'OPTIN' }] } });
+    assert.deepEqual(await seen(), expected, JSON.stringify(provision));
+  }
+});
+
+test('on STU3 a Consent about sharing counts under a general category, and a treatment directive never does', async () => {
+  const except = [deny(data('instance', 'Observation/alcohol'))];
+  const optOut = 'http://hl7.org/fhir/ConsentPolicy/opt-out';
+  for (const [code, more, expected] of [
+    ['INFAO', { policyRule: optOut }, 'refused'],
+    ['59284-0', { policy: [{ uri: 'urn:policy' }], except }, FOUR],
+    ['11291000146105', { policyRule: optOut, except: [deny()] }, FIVE],
+  ]) {
+    stu3.fhir.put({ ...consent('one', P, undefined), scope: undefined, category: [{ coding: [{ code }] }], ...more });
+    assert.deepEqual(await seen({}, stu3), expected, code);
+  }
+});
+
+test('a deny of what is related to a report covers its results', async () => {
+  const result = [ref('Observation/alcohol')];
+  pep.fhir.put({ resourceType: 'DiagnosticReport', id: 'report', subject: ref(`Patient/${P}`), result });
+  restrict(deny(data('related', 'DiagnosticReport/report')));
+  assert.deepEqual(await seen(), FOUR);
+});
+
 for (const [first, second, expected] of [
   [deny(), permit(forCaller), FIVE],
   [deny(), permit(), 'refused'],
@@ -135,6 +170,8 @@ for (const [first, second, expected] of [
   [deny(data('instance', 'Observation/alcohol')), permit(forCaller), FOUR],
   [deny(labels('R')), permit({}, permit(data('instance', 'Observation/alcohol'))), FIVE],
   [permit(data('instance', 'Observation/a')), permit(data('instance', 'Observation/b')), ['a', 'b']],
+  [permit(in2022), permit({ dataPeriod: { start: '2020', end: '2020' } }), ['alcohol', 'd']],
+  [deny(), permit(in2022), 'refused'],
 ] as const) {
   test(`of ${JSON.stringify([first, second]).replace(/"|http[^"]*/g, '')} the more specific wins, and else the deny`, async () => {
     restrict(first);

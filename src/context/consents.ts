@@ -1,10 +1,10 @@
 import type { Requester } from '../fhir/consent/actors.js';
 import { type AccessConsent, dataIn, isAccessRule, readConsent } from '../fhir/consent/provisions.js';
-import { contextsOf, type ResourceFacts } from '../fhir/consent/selectors.js';
+import { contextsOf, isContext, type ResourceFacts } from '../fhir/consent/selectors.js';
 import { type Element, valueAt } from '../fhir/document/document.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { belongsTo, type Owner } from '../fhir/ownership/patient.js';
-import { keyOf } from '../fhir/references.js';
+import { keyOf, localKeysIn } from '../fhir/references.js';
 import { Refusal } from '../refusal.js';
 import type { Cache } from './cache.js';
 import type { Patient, Patients } from './patients.js';
@@ -63,6 +63,11 @@ export class Consents {
       if (within.size > MAX_CONTEXTS) return { key, resource, isClinical, within: within.add('') };
       const outer = leadsToContext(context) ? await this.resources.read(context) : undefined;
       for (const next of outer ? contextsOf(outer) : []) within.add(next);
+    }
+    // Of any other resource, such as a report, FHIR's `related` means all that it refers to.
+    for (const whole of resource && isClinical ? relatedWholes(consents) : []) {
+      const named = await this.resources.read(whole);
+      if (named && localKeysIn(named, this.server.addresses).includes(key)) within.add(whole);
     }
     return { key, resource, isClinical, within };
   }
@@ -126,6 +131,11 @@ function namesContext(consents: readonly AccessConsent[]): boolean {
   return consents.some(({ provisions }) =>
     dataIn(provisions).some(({ meaning }) => meaning === 'related' || meaning === 'dependents'),
   );
+}
+
+function relatedWholes(consents: readonly AccessConsent[]): string[] {
+  const denies = consents.flatMap(({ provisions }) => provisions.filter(({ type }) => type === 'deny'));
+  return dataIn(denies).flatMap(({ meaning, key }) => (meaning === 'related' && key && !isContext(key) ? key : []));
 }
 
 function leadsToContext(key: string): boolean {

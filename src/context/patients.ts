@@ -82,7 +82,11 @@ export class Patients {
     const records = found.filter((record) => bsnsIn(record).includes(bsn));
     if (records.length === 0) return undefined;
     const ids = records.map(idOf);
-    const [record, ...more] = records.filter((one) => !linksOf(one, 'replaced-by').some((id) => ids.includes(id)));
+    // A merge may be written down on either record.
+    const replaced = records.flatMap((one) => linksOf(one, 'replaces'));
+    const [record, ...more] = records.filter(
+      (one) => !replaced.includes(idOf(one)) && !linksOf(one, 'replaced-by').some((id) => ids.includes(id)),
+    );
     if (!record || more.length > 0) throw new PatientConflict('two Patient records have this BSN');
     for (const one of records) this.cache.put(`id ${idOf(one)}`, onlyBsn(one));
     const isUsual = (identifier: Element): boolean =>

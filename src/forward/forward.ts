@@ -7,17 +7,24 @@ import type { ReleaseCheck } from '../release/may-leave.js';
 import { mayMatchRestricted } from '../release/result.js';
 import { withoutRestricted } from './matches.js';
 
+export interface Transport {
+  /** The connection of a lone request. */
+  readonly client?: ServerResponse | undefined;
+  /** For an entry of a transaction, its part of the server's response to the whole. */
+  readonly response?: UpstreamResponse | undefined;
+}
+
 /** A read is answered with the very bytes that were judged. So is any request for a resource that is not there. */
 export async function forward(
   scope: RequestScope,
   permit: Permit,
   check: ReleaseCheck,
   upstream: UpstreamRequest,
-  client?: ServerResponse,
+  transport: Transport,
 ): Promise<UpstreamResponse> {
   const { request, stored } = permit;
-  if (stored && (isRead(request) || (stored.status >= 400 && request.interaction !== 'update'))) return stored;
-  const response = await callServer(scope, upstream, client);
+  const isAnswered = stored && (isRead(request) || (stored.status >= 400 && request.interaction !== 'update'));
+  const response = transport.response ?? (isAnswered ? stored : await callServer(scope, upstream, transport.client));
   const isFirstPage = !request.page && mayMatchRestricted(permit, check);
   return isFirstPage ? withoutRestricted(scope, permit, check, upstream, response) : response;
 }

@@ -1,7 +1,6 @@
 // The stages that a lone request, a bundle's entry and a dry run all go through. They come in two halves, because a
 // write is recorded in between, and because all entries of a transaction are authorized before any is sent.
 
-import type { ServerResponse } from 'node:http';
 import { authorize } from '../authorize/authorize.js';
 import type { Permit } from '../authorize/permit.js';
 import { answerFormat } from '../fhir/request/media.js';
@@ -10,7 +9,7 @@ import { type FhirRequest, isConditional } from '../fhir/request/request.js';
 import { isWrite } from '../fhir/request/write-rules.js';
 import { readResult } from '../forward/applied-search.js';
 import { type Resolution, resolveCondition } from '../forward/conditional.js';
-import { forward } from '../forward/forward.js';
+import { forward, type Transport } from '../forward/forward.js';
 import { rebuild } from '../forward/rebuild.js';
 import { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
@@ -20,7 +19,7 @@ import { Refusal } from '../refusal.js';
 import type { Answer } from '../release/answer.js';
 import { resolvePage } from '../release/links.js';
 import { ReleaseCheck } from '../release/may-leave.js';
-import { release } from '../release/release.js';
+import { checkRestrictedTarget, release } from '../release/release.js';
 import { checkRestrictedWrite } from '../release/write-check.js';
 import type { Exchange } from './exchange.js';
 
@@ -33,13 +32,6 @@ export interface Plan {
   readonly resolution?: Resolution | undefined;
   /** Set when that leaves nothing to send. It then stands for the server's response. */
   readonly response?: UpstreamResponse;
-}
-
-interface Transport {
-  /** The connection of a lone request. */
-  readonly client?: ServerResponse | undefined;
-  /** For an entry of a transaction, its part of the server's response to the whole. */
-  readonly response?: UpstreamResponse | undefined;
 }
 
 export function parse(scope: RequestScope, message: Message): FhirRequest | Promise<FhirRequest> {
@@ -70,6 +62,7 @@ export async function authorizeAndRebuild(
     return { permit, check, upstream: unsent, resolution, response: outcome };
   }
   if (isWrite(request)) await checkRestrictedWrite(permit, check);
+  else if (check.restrictions) await checkRestrictedTarget(scope, permit, check);
   return { permit, check, upstream: await rebuild(scope, permit, check), resolution };
 }
 
@@ -81,8 +74,7 @@ export async function forwardAndRelease(
 ): Promise<Answer> {
   const { upstream } = plan;
   const lap = stopwatch();
-  const given =
-    plan.response ?? transport.response ?? (await forward(scope, plan.permit, plan.check, upstream, transport.client));
+  const given = plan.response ?? (await forward(scope, plan.permit, plan.check, upstream, transport));
   const { permit, response } = await readResult(scope, plan.permit, upstream, given);
   lap('forward');
   const check = permit === plan.permit ? plan.check : new ReleaseCheck(scope, permit);

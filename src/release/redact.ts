@@ -1,29 +1,82 @@
-import type { Element, FhirDocument } from '../fhir/document/document.js';
+import { type Element, type FhirDocument, valueAt } from '../fhir/document/document.js';
 import { lastTwoSegments, linkOf } from '../fhir/references.js';
 
+/** Elements that only say something about what they refer to, such as the rank of a diagnosis or the title of a section. */
+const ESSENTIALS: ReadonlyMap<string, RegExp> = new Map([
+  ['section', /^(?:entry|section)$/],
+  ['diagnosis', /^(?:condition|diagnosisReference)$/],
+  ['entry', /^item$/],
+  ['related', /^target$/],
+  ['relatesTo', /^target(?:Reference)?$/],
+  ['entity', /^what(?:Reference)?$/],
+  ['investigation', /^item$/],
+  ['activity', /^(?:reference|detail)$/],
+  ['focalDevice', /^manipulated$/],
+  ['media', /^link$/],
+  ['image', /^link$/],
+  ['content', /^attachment$/],
+  ['input', /^valueReference$/],
+  ['output', /^valueReference$/],
+]);
+
+/** A Reference or an Attachment. */
+export interface Pointer {
+  readonly element: Element;
+  readonly target: string;
+}
+
+export function pointersIn(element: Element, found: Pointer[] = []): Pointer[] {
+  const target = targetOf(element);
+  if (target !== undefined) found.push({ element, target });
+  for (const child of element.children()) if (child.value === undefined) pointersIn(child, found);
+  return found;
+}
+
+/** What a Reference or an Attachment points at: a key, or `system|value` for a Reference that has only an identifier. */
+function targetOf(element: Element): string | undefined {
+  const url = linkOf(element);
+  if (url !== undefined) return lastTwoSegments(url);
+  const isReference = element.children().every(({ name }) => /^(?:id|extension|type|identifier|display)$/.test(name));
+  return isReference && !element.resourceType ? identifiersOf(element)[0] : undefined;
+}
+
+/** Each as `system|value`. */
+export function identifiersOf(element: Element): string[] {
+  return [...element.children('identifier'), ...element.children('masterIdentifier')].flatMap((identifier) => {
+    const value = valueAt(identifier, 'value');
+    return value ? `${valueAt(identifier, 'system') ?? ''}|${value}` : [];
+  });
+}
+
 /**
- * Removes a resource's references to these keys, each with its `display`. A resource that loses one loses its
+ * Removes a resource's references to these targets, each with its `display`. A resource that loses one loses its
  * narratives too, which may repeat what it referred to. Returns whether it lost any.
  */
-export function removeReferences(document: FhirDocument, resource: Element, keys: ReadonlySet<string>): boolean {
+export function removeReferences(document: FhirDocument, resource: Element, targets: ReadonlySet<string>): boolean {
   let hasLost = false;
   const goes = (element: Element): boolean => {
-    const url = linkOf(element);
-    if (url !== undefined && keys.has(lastTwoSegments(url))) return true;
+    const target = targetOf(element);
+    if (target !== undefined && targets.has(target)) return true;
     const children = element.children();
-    const kept = children.filter((child) => child.value !== undefined || !goes(child));
-    if (kept.length === children.length) return false;
+    const gone = new Set(children.filter((child) => child.value === undefined && goes(child)));
+    if (gone.size === 0) return false;
+    const kept = children.filter((child) => !gone.has(child));
     hasLost = true;
-    // An empty element is not FHIR, and an extension without its value would show that something was there.
-    if (!element.resourceType && kept.every(({ name }) => name === 'url' || name === 'id') && url === undefined)
-      return true;
-    const stays = new Set(kept);
-    for (const child of children) if (!stays.has(child)) document.remove(child);
+    if (!element.resourceType && target === undefined && isHusk(element, kept, [...gone])) return true;
+    for (const child of gone) document.remove(child);
     return false;
   };
   goes(resource);
   if (hasLost) for (const narrative of narrativesIn(resource)) document.remove(narrative);
   return hasLost;
+}
+
+/** Whether what is left would not be FHIR, and would show that something was there: an extension without its value. */
+function isHusk(element: Element, kept: readonly Element[], gone: readonly Element[]): boolean {
+  const isEssential = ({ name }: Element): boolean => ESSENTIALS.get(element.name)?.test(name) ?? false;
+  return (
+    kept.every(({ name }) => name === 'url' || name === 'id') || (gone.some(isEssential) && !kept.some(isEssential))
+  );
 }
 
 /** Its own, and those of its sections and contained resources. Other elements called `text` are strings. */

@@ -36,7 +36,7 @@ export async function release(
   const { request } = permit;
   const { addresses } = scope.holder;
   const { status, document } = response;
-  await refuseIfAbsent(scope, permit, check, status);
+  refuseIfAbsent(scope, permit, status);
   if (status >= 400) return { answer: serverRefusal(response, request) };
   if (!document && !isWrite(request)) throw new Unreadable(`status ${status} without a FHIR body`);
 
@@ -56,24 +56,27 @@ export async function release(
   };
 }
 
-/** A resource that is absent, deleted or restricted gets one answer, whichever version or operation is asked of it. */
-async function refuseIfAbsent(
-  scope: RequestScope,
-  permit: Permit,
-  { restrictions }: ReleaseCheck,
-  status: number,
-): Promise<void> {
-  const { request, patient, stored } = permit;
-  if (isWrite(request)) return;
-  if (request.id && ((patient && status === 410) || ((patient || restrictions) && status === 404))) {
-    throw absent(scope, permit, `the resource is absent or deleted (${status})`);
-  }
-  if (!restrictions || request.interaction === 'read') return;
-  const current = request.interaction === 'vread' ? undefined : stored?.document?.root;
-  const isRestricted = current
-    ? await restrictions.withholds(current)
-    : request.id && (await restrictions.withholdsStored(`${request.type}/${request.id}`));
+/**
+ * A restricted resource is answered as an absent one, whichever version or operation is asked of it. That includes the
+ * moment: an absent resource stops a transaction before any of it is sent.
+ */
+export async function checkRestrictedTarget(scope: RequestScope, permit: Permit, check: ReleaseCheck): Promise<void> {
+  const { request, stored } = permit;
+  const { restrictions } = check;
+  if (!restrictions) return;
+  const fetched = stored?.status === 200 ? stored.document?.root : undefined;
+  const isCurrent = fetched && request.interaction !== 'vread';
+  const isRestricted =
+    (fetched && (await restrictions.withholds(fetched))) ||
+    (!isCurrent && request.id && (await restrictions.withholdsStored(`${request.type}/${request.id}`)));
   if (isRestricted) throw absent(scope, permit, 'the resource is restricted');
+}
+
+function refuseIfAbsent(scope: RequestScope, permit: Permit, status: number): void {
+  const { request, patient, restrictions } = permit;
+  const isHidden = (patient && status === 410) || ((patient || restrictions) && status === 404);
+  if (isHidden && request.id && !isWrite(request))
+    throw absent(scope, permit, `the resource is absent or deleted (${status})`);
 }
 
 /** That a patient's resource is absent is not for the caller to learn. */

@@ -5,8 +5,8 @@ import { dataIn, isAccessRule, isRestrictive, PRIVACY, readConsent } from '../fh
 import { labelsOf } from '../fhir/consent/selectors.js';
 import type { Element, FhirDocument } from '../fhir/document/document.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
-import { keyOf, lastTwoSegments, linksIn, localKey, localKeysIn } from '../fhir/references.js';
-import { removeReferences } from './redact.js';
+import { keyOf, linkOf, localKey, localKeysIn } from '../fhir/references.js';
+import { identifiersOf, narrativesIn, pointersIn, removeReferences } from './redact.js';
 
 /** The elements by which a resource names the ones that it only exists to describe. */
 const DESCRIBES: Readonly<Record<string, readonly string[]>> = {
@@ -27,7 +27,12 @@ export class RestrictionCheck {
   readonly lifted = new Map<string, string>();
   /** False when no look-up can find anything: the holder withholds no label, and the patient has no restriction. */
   readonly isInEffect: boolean;
-  private readonly named: ReadonlySet<string | undefined>;
+  /** The keys of the restricting Consents, of their signed forms and of the data that they name. */
+  private readonly named: ReadonlySet<string>;
+  /** The Consent of each signed form, which says in words what the Consent withholds. */
+  private readonly forms: ReadonlyMap<string, string>;
+  /** Those of the resources that were found to be restricted. */
+  private readonly identifiers = new Set<string>();
 
   constructor(
     private readonly server: Server,
@@ -36,8 +41,9 @@ export class RestrictionCheck {
   ) {
     const restrictive = rules.consents.filter(isRestrictive);
     this.isInEffect = rules.labels.length > 0 || restrictive.length > 0;
-    const keys = restrictive.flatMap(({ key, provisions }) => [key, ...dataIn(provisions).map((data) => data.key)]);
-    this.named = new Set(keys);
+    this.forms = new Map(restrictive.flatMap(({ key, sources }) => sources.map((form) => [form, key])));
+    const data = restrictive.flatMap(({ provisions }) => dataIn(provisions)).flatMap(({ key }) => key ?? []);
+    this.named = new Set([...restrictive.map(({ key }) => key), ...this.forms.keys(), ...data]);
   }
 
   async withholds(resource: Element): Promise<boolean> {
@@ -45,6 +51,9 @@ export class RestrictionCheck {
     if (!by) return false;
     const remains = this.permit.isEmergency ? await this.ground(resource, true) : by;
     (remains ? this.restricted : this.lifted).set(keyOf(resource), remains ?? by);
+    // A Patient's BSN is how other resources name their subject, and the caller knows it.
+    if (remains && resource.resourceType !== 'Patient')
+      for (const one of identifiersOf(resource)) this.identifiers.add(one);
     return remains !== undefined;
   }
 
@@ -63,27 +72,29 @@ export class RestrictionCheck {
     return resource !== undefined && this.withholds(resource);
   }
 
-  /**
-   * The keys of the restricted resources that these refer to. A target is looked up if a Consent names it, or if the
-   * reference has a `display`. A bare reference tells nothing, and reads as absent.
-   */
+  /** The restricted resources that these refer to, by key or by identifier. */
   async targetsIn(resources: readonly Element[]): Promise<Set<string>> {
-    const found = new Set<string>();
-    if (!this.isInEffect && this.restricted.size === 0) return found;
+    if (!this.isInEffect && this.restricted.size === 0) return new Set();
+    const targets = new Set<string>();
     const doubtful = new Set<string>();
-    for (const { element, url } of resources.flatMap((resource) => linksIn(resource))) {
-      const key = lastTwoSegments(url);
-      const tells =
-        element.children('display').length > 0 && !PROVIDERS.test(key) && localKey(url, this.server.addresses);
-      if (this.restricted.has(key)) found.add(key);
-      else if (this.isInEffect && (this.named.has(key) || tells)) doubtful.add(key);
+    for (const resource of resources) {
+      // A section's narrative tells what its entries say, also where they have no `display`.
+      const isNarrated = resource.resourceType === 'Composition' && narrativesIn(resource).length > 0;
+      for (const { element, target } of pointersIn(resource)) {
+        targets.add(target);
+        if (this.isInEffect) for (const key of this.toLookUp(element, target, isNarrated)) doubtful.add(key);
+      }
     }
-    const keys = [...doubtful];
+    const keys = [...doubtful].filter((key) => !this.restricted.has(key));
     // Past the bound nothing is known, so those references go.
-    for (const key of keys.splice(MAX_LOOKED_UP)) found.add(key);
-    await this.rules.source.resources.readAll(keys);
-    for (const key of keys) if (await this.withholdsStored(key)) found.add(key);
-    return found;
+    const unknown = keys.splice(MAX_LOOKED_UP);
+    const stored = await this.read(keys);
+    await this.rules.source.prefetch(stored, this.rules.consents);
+    for (const resource of stored) await this.withholds(resource);
+    return new Set([
+      ...unknown,
+      ...[...targets].filter((one) => this.restricted.has(one) || this.identifiers.has(one)),
+    ]);
   }
 
   /** Removes the references to restricted resources, and to the entries with these `fullUrls`. Returns whether there were any. */
@@ -96,6 +107,17 @@ export class RestrictionCheck {
     return keys.size > 0 && resources.filter((resource) => removeReferences(document, resource, keys)).length > 0;
   }
 
+  /**
+   * A target is looked up if a Consent names it, or if the reference tells something of it. A bare reference does not,
+   * and reads as absent. One with only an identifier may stand for any of the resources that a Consent names.
+   */
+  private toLookUp(reference: Element, target: string, isNarrated: boolean): Iterable<string> {
+    const url = linkOf(reference);
+    if (url === undefined) return [...this.named].filter((key) => !key.startsWith('Binary/'));
+    const tells = (isNarrated || reference.children('display').length > 0) && !PROVIDERS.test(target);
+    return this.named.has(target) || (tells && localKey(url, this.server.addresses)) ? [target] : [];
+  }
+
   /** The Consent or label that withholds a resource, or what it describes. `inEmergency` passes over what one lifts. */
   private async ground(resource: Element, inEmergency: boolean, steps = 0): Promise<string | undefined> {
     const { source } = this.rules;
@@ -103,12 +125,12 @@ export class RestrictionCheck {
     if (isAccessRule(resource) && isRestrictive(readConsent(resource, source.requester, this.server.addresses)))
       return keyOf(resource);
     if (!this.isInEffect) return undefined;
-    const own = await this.ownGround(resource, inEmergency);
+    const own = this.forms.get(keyOf(resource)) ?? (await this.ownGround(resource, inEmergency));
     if (own || steps === MAX_STEPS) return own;
 
-    const groundsOf = async (others: readonly (Element | undefined)[]): Promise<(string | undefined)[]> => {
+    const groundsOf = async (others: readonly Element[]): Promise<(string | undefined)[]> => {
       const grounds: (string | undefined)[] = [];
-      for (const other of others) grounds.push(other && (await this.ground(other, inEmergency, steps + 1)));
+      for (const other of others) grounds.push(await this.ground(other, inEmergency, steps + 1));
       return grounds;
     };
     const described = (await groundsOf(await this.describedBy(resource))).find(Boolean);
@@ -142,20 +164,28 @@ export class RestrictionCheck {
     return label && `label ${label}`;
   }
 
-  private async describedBy(resource: Element): Promise<(Element | undefined)[]> {
+  private async describedBy(resource: Element): Promise<Element[]> {
     const { resourceType = '' } = resource;
-    if (resourceType === 'Bundle' || resourceType === 'Parameters') return resource.resources();
+    const isDoubtful = (key: string): boolean => this.named.has(key) || !PROVIDERS.test(key);
+    if (resourceType === 'Bundle' || resourceType === 'Parameters') {
+      // A copy may be older than the label on its original.
+      const copies = resource.resources();
+      return [...copies, ...(await this.read(copies.map(keyOf).filter(isDoubtful)))];
+    }
     const keysIn = (names: readonly string[]): string[] =>
       names
         .flatMap((name) => resource.children(name))
         .flatMap((element) => localKeysIn(element, this.server.addresses));
     // A document's Binary is too large to fetch unless a Consent names it.
-    const keys =
-      resourceType === 'DocumentReference'
-        ? keysIn(['content']).filter((key) => this.named.has(key))
-        : keysIn(DESCRIBES[resourceType] ?? []).filter((key) => this.named.has(key) || !PROVIDERS.test(key));
+    if (resourceType === 'DocumentReference')
+      return this.read(keysIn(['content']).filter((key) => this.named.has(key)));
+    return this.read(keysIn(DESCRIBES[resourceType] ?? []).filter(isDoubtful));
+  }
+
+  /** Those that exist. */
+  private async read(keys: readonly string[]): Promise<Element[]> {
     const { resources } = this.rules.source;
     await resources.readAll(keys);
-    return Promise.all(keys.map((key) => resources.read(key)));
+    return (await Promise.all(keys.map((key) => resources.read(key)))).flatMap((resource) => resource ?? []);
   }
 }

@@ -10,6 +10,7 @@ import { wantsCountOnly } from '../fhir/request/subset.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { UpstreamResponse } from '../holder/upstream.js';
 import { dependentsOf, type JudgedEntry, judgeEntries } from './entries.js';
+import { withRestOfRecord } from './everything.js';
 import { replaceLinks } from './links.js';
 import { isReleased, type ReleaseCheck } from './may-leave.js';
 import { narrativesIn } from './redact.js';
@@ -30,27 +31,35 @@ export async function filterResult(
   const result = response.document as FhirDocument;
   const isDocument = valueAt(result.root, 'type') === 'document';
   const entries = await judgeEntries(scope, request, check, result.root);
-  if (entries.some(({ ruling }) => !isReleased(ruling))) withholdDependents(entries, permit, check);
+  const all = check.restrictions?.isInEffect
+    ? await withRestOfRecord(scope, permit, check, result.root, entries)
+    : entries;
+  if (all.some(({ ruling }) => !isReleased(ruling))) withholdDependents(all, permit, check);
   const released = entries.filter(({ ruling }) => isReleased(ruling));
   const restricted = entries.filter(({ ruling }) => ruling === 'restricted');
   const withheld = entries.filter(({ ruling }) => ruling === 'withheld' || ruling === 'foreign');
+  // A search for a patient who is not known here is refused, so an empty result would show that there is one.
+  const isMatch = ({ mode }: JudgedEntry): boolean => mode === 'match';
+  if (request.type === 'Patient' && isSearch(request) && restricted.some(isMatch) && !released.some(isMatch))
+    throw permit.refuse('the Patient is restricted');
 
-  const isCounted = response.holdsNoRestricted ?? request.page?.holdsNoRestricted ?? false;
+  // It is also set for a patient without restrictions, or the length of a page link would tell the two apart.
+  const isCounted =
+    response.holdsNoRestricted ??
+    request.page?.holdsNoRestricted ??
+    (!!check.restrictions && !mayMatchRestricted(permit, check));
   const hasOtherPages = await replaceLinks(scope, request, result, isCounted);
   const isShared = scope.holder.types.get(request.type ?? '')?.kind === 'shared';
   const mayCountMore =
     (!isSearch(request) && !isShared) ||
     (!isCounted && mayMatchRestricted(permit, check)) ||
-    [...restricted, ...withheld].some(({ mode }) => mode === 'match');
+    [...restricted, ...withheld].some(isMatch);
   // A page past the end does not show that the server applied the filter.
   const isUnproven = entries.length === 0 && paramValue(request.params, '_offset') !== undefined;
   for (const total of result.root.children('total')) {
     if ((hasOtherPages && mayCountMore) || isUnproven) result.remove(total);
     else if (!hasOtherPages && released.length < entries.length)
-      result.setValue(
-        total,
-        Math.min(Number(total.value) || 0, released.filter(({ mode }) => mode === 'match').length),
-      );
+      result.setValue(total, Math.min(Number(total.value) || 0, released.filter(isMatch).length));
   }
   if (wantsCountOnly(request)) {
     for (const { entry } of entries) result.remove(entry);

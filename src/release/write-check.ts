@@ -1,7 +1,13 @@
 import type { Permit } from '../authorize/permit.js';
+import { isOwnedThroughReferrers } from '../context/stored-resources.js';
+import type { Element } from '../fhir/document/document.js';
+import { lastTwoSegments } from '../fhir/references.js';
 import type { ReleaseCheck } from './may-leave.js';
 
-/** Refuses a write that would change a restricted resource, make one, or erase a reference that the caller never saw. */
+/** Enough for a type, an id and a version. A Binary's content need not be searched. */
+const MAX_REFERENCE_CHARS = 600;
+
+/** Refuses a write that would change a restricted resource, make one, lift one, or erase a reference that the caller never saw. */
 export async function checkRestrictedWrite(
   { request, stored, refuse }: Permit,
   { restrictions }: ReleaseCheck,
@@ -15,4 +21,16 @@ export async function checkRestrictedWrite(
   if (current && (await restrictions.targetsIn([current])).size > 0) {
     throw refuse('the resource refers to a restricted one, and a change would erase that reference');
   }
+  // A Specimen or a home is restricted while all its referrers are, so one more referrer would release it.
+  for (const key of new Set(request.document && restrictions.isInEffect ? subjectlessIn(request.document.root) : [])) {
+    if (await restrictions.withholdsStored(key))
+      throw refuse('the write refers to a restricted resource that names no patient');
+  }
+}
+
+/** In a patch any text may become a reference, so each one counts. */
+function subjectlessIn(element: Element): string[] {
+  if (element.value === undefined) return element.children().flatMap(subjectlessIn);
+  const key = lastTwoSegments(element.value.slice(-MAX_REFERENCE_CHARS));
+  return isOwnedThroughReferrers(key.split('/')[0]) && key.includes('/') ? [key] : [];
 }

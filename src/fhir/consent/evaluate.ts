@@ -76,8 +76,11 @@ export function isGrant({ provision }: ConsentRuling): boolean {
 
 /** The guide's order among privacy Consents. A permit must be as specific in both caller and data, and more so in one. */
 function isMoreSpecific({ provision: permit }: ConsentRuling, { type, provision: deny }: ConsentRuling): boolean {
-  const denyData = type === 'rest' || deny.selectors.length === 0 ? 0 : Math.max(1, dataRank(deny));
-  const lead = [permit.recipientRank - deny.recipientRank, dataRank(permit) - denyData];
+  // A label or a period names nothing. But "only 2021" and "only 2022" are no objections to each other, and add up.
+  const narrowness = (provision: Provision): number =>
+    Math.max(dataRank(provision), Math.min(1, provision.selectors.length));
+  const dataLead = type === 'rest' ? narrowness(permit) : dataRank(permit) - narrowness(deny);
+  const lead = [permit.recipientRank - deny.recipientRank, dataLead];
   return lead.every((one) => one >= 0) && lead.some((one) => one > 0);
 }
 

@@ -3,7 +3,7 @@
 import type { Addresses } from '../addresses.js';
 import { type Element, select, valueAt, valuesAt } from '../document/document.js';
 import { urasIn } from '../ownership/patient.js';
-import { keyOf } from '../references.js';
+import { keyOf, localKeysIn } from '../references.js';
 import { ANY_RECIPIENT, isCustodian, RANK, type Recipient, type Requester, recipientOf } from './actors.js';
 import { allOf, anyOf, type Match } from './match.js';
 import { isInForce } from './period.js';
@@ -11,8 +11,9 @@ import { type Selectors, selectorsOf } from './selectors.js';
 
 export const PRIVACY = 'patient-privacy';
 const ACCESS_SCOPES = 'http://nuts-foundation.github.io/nl-generic-functions-ig/CodeSystem/nl-gf-consent-scope';
-/** LOINC's codes for a consent document as such, and for a privacy policy's acknowledgement. */
-const GENERAL_CATEGORIES = ['59284-0', '57016-8'];
+/** The categories of LOINC and HL7 that say only that a Consent is about privacy, or is a consent at all. */
+const GENERAL_CATEGORIES = ['59284-0', '57016-8', '57017-6', '64292-6', 'INFA', 'INFAO', 'INFASO', 'IDSCL', 'npp'];
+const DATA_ELEMENTS = ['data', 'dataPeriod', 'securityLabel'];
 
 /** A Consent about who may see data, as opposed to a treatment directive. */
 export interface AccessConsent {
@@ -21,6 +22,8 @@ export interface AccessConsent {
   readonly root: Provision;
   /** Every provision in it, the root included. */
   readonly provisions: readonly Provision[];
+  /** The keys of the form that the patient signed for a privacy Consent. */
+  readonly sources: readonly string[];
 }
 
 export interface Provision {
@@ -81,7 +84,7 @@ export function readConsent(consent: Element, requester: Requester, addresses: A
   const isPrivacy = scopes.includes(PRIVACY);
   const provisions: Provision[] = [];
 
-  const read = (element: Element, type: Provision['type'], parent: Parent, exceptions: Element[]): Provision => {
+  const read = (element: Element, type: Provision['type'], parent: Parent): Provision => {
     // "X may see all but this" does not mean that others may see it. So a permit does not narrow a privacy deny within it.
     const outer =
       isPrivacy && type === 'deny'
@@ -109,9 +112,8 @@ export function readConsent(consent: Element, requester: Requester, addresses: A
       isExplicit,
       selectors,
       isLimit: type === 'permit' && selectors.length > 0 && isLimit,
-      // An exception to a permit that does not say what it is, can only be a deny.
-      exceptions: exceptions.map((one) =>
-        read(one, typeOf(one) ?? (type === 'permit' ? 'deny' : undefined), inner, exceptionsOf(one)),
+      exceptions: exceptionsOf(element).map((one) =>
+        read(one, typeOf(one) ?? impliedType(one, inner.type, isPrivacy), inner),
       ),
     };
     provisions.push(provision);
@@ -135,8 +137,21 @@ export function readConsent(consent: Element, requester: Requester, addresses: A
     ),
   };
   const top: Parent = { type: undefined, conditions: start, beyondPermits: start, selectors: [] };
-  const root = read(consent, baseOf(consent, isPrivacy), top, exceptionsOf(consent));
-  return { key: keyOf(consent), scopes, root, provisions };
+  const root = read(consent, baseOf(consent, isPrivacy), top);
+  const forms = isPrivacy ? [...consent.children('sourceReference'), ...consent.children('sourceAttachment')] : [];
+  const sources = forms.flatMap((form) => localKeysIn(form, addresses));
+  return { key: keyOf(consent), scopes, root, provisions, sources };
+}
+
+/**
+ * A provision without a type is an exception to what holds around it. Under a permit, that is a deny. HL7's own R4
+ * examples also write "not this" and "not them" so: as an opt-in whose only provision names the data or the actor.
+ */
+function impliedType(provision: Element, around: Provision['type'], isPrivacy: boolean): Provision['type'] {
+  if (around) return around === 'permit' ? 'deny' : undefined;
+  const isException =
+    exceptionsOf(provision).length === 0 && has(provision, ['actor', 'class', 'code', ...DATA_ELEMENTS]);
+  return isPrivacy && isException ? 'deny' : undefined;
 }
 
 /** What holds where no provision says otherwise. STU3 has its period, actors and data on the Consent itself. */
@@ -182,7 +197,10 @@ function conditionsOf(element: Element, outer: Conditions, requester: Requester)
 function scopesOf(consent: Element): string[] {
   const codes = scopeCodings(consent).flatMap((coding) => valuesAt(coding, 'code'));
   const isGeneral = codes.every((code) => GENERAL_CATEGORIES.includes(code));
-  return isGeneral && policyRules(consent).some((rule) => /opt-?(?:in|out)/i.test(rule)) ? [PRIVACY] : codes;
+  const isAboutSharing = (): boolean =>
+    policyRules(consent).some((rule) => /opt-?(?:in|out)/i.test(rule)) ||
+    descendants(consent).some((provision) => has(provision, DATA_ELEMENTS));
+  return isGeneral && isAboutSharing() ? [PRIVACY] : codes;
 }
 
 function scopeCodings(consent: Element): Element[] {
@@ -197,6 +215,10 @@ function typeOf(provision: Element): Provision['type'] {
   const type = valueAt(provision, 'type');
   // A type that we do not know may be a deny.
   return type === undefined || type === 'permit' ? type : 'deny';
+}
+
+function has(provision: Element, names: readonly string[]): boolean {
+  return provision.children().some(({ name }) => names.includes(name));
 }
 
 function exceptionsOf(parent: Element): Element[] {

@@ -22,7 +22,7 @@ export interface ResourceFacts {
   readonly resource?: Element | undefined;
   /** False for what has no date, author or encounter of its own: the Patient, a Medication, a Binary. */
   readonly isClinical: boolean;
-  /** The keys of the encounters, episodes and plans that it was made within. `''` stands for one that cannot be told. */
+  /** The keys of what it was made within, or is a part of. `''` stands for one that cannot be told. */
   readonly within: ReadonlySet<string>;
 }
 
@@ -73,16 +73,19 @@ export function labelsOf(resource: Element): string[] {
 /** The encounters, episodes and plans that a resource names as its own. */
 export function contextsOf(resource: Element): string[] {
   const extended = valuesAt(resource, 'extension.valueReference.reference').map(lastTwoSegments);
-  return [
-    ...keysAt(resource, CONTEXTS),
-    ...extended.filter((key) => /^(?:Encounter|EpisodeOfCare|CarePlan)\//.test(key)),
-  ];
+  return [...keysAt(resource, CONTEXTS), ...extended.filter(isContext)];
+}
+
+export function isContext(key: string): boolean {
+  return /^(?:Encounter|EpisodeOfCare|CarePlan)\//.test(key);
 }
 
 function matchData({ meaning, key, isLocal }: Selectors['data'][number], facts: ResourceFacts): Match {
   // The same type and id on another server may or may not be this resource.
   const named = isLocal || undefined;
   if (key === facts.key && meaning !== 'authoredby') return named;
+  // A summary or a stored Bundle may hold a copy without an id, which could be any resource of its type.
+  if (facts.isClinical && facts.key.endsWith('/') && key?.startsWith(facts.key)) return undefined;
   if (key && meaning === 'instance') return false;
   if (!facts.isClinical) return false;
   const { resource, within } = facts;
@@ -113,10 +116,10 @@ function matchDates(resource: Element, period: Interval): Match {
   return matches.size === 1 ? [...matches][0] : undefined;
 }
 
-/** Gives `''` for a Reference that has only an identifier or a display. */
+/** Gives `''` for a Reference that has only an identifier, a display or a URN. */
 function keysAt(resource: Element, paths: readonly string[]): string[] {
   return paths
     .flatMap((path) => select(resource, path))
     .filter((element) => element.children().some(({ name }) => /^(?:reference|identifier|display)$/.test(name)))
-    .map((reference) => lastTwoSegments(valuesAt(reference, 'reference')[0] ?? ''));
+    .map((reference) => lastTwoSegments(valuesAt(reference, 'reference')[0] ?? '').replace(/^urn:.*/, ''));
 }

@@ -1,0 +1,151 @@
+// What could show a restricted resource, or show that there is one, although the resource itself stays behind.
+
+import assert from 'node:assert/strict';
+import { after, beforeEach, test } from 'node:test';
+import { consent, data, deny, labelled, permit, ref } from './support/consents.js';
+import { assertRefused, entriesOf, LOOSEST, startPep } from './support/pep.js';
+import { findPatient, observation, patient, RECORDS, searchset } from './support/records.js';
+
+const subject = ref('Patient/A');
+const own = (resourceType, id, more = {}) => ({ resourceType, id, subject, ...more });
+const identifier = { system: 'urn:ids', value: '1' };
+const narrative = { status: 'generated', div: '<div xmlns="http://www.w3.org/1999/xhtml">secret</div>' };
+const records = [
+  ...RECORDS,
+  own('Condition', 'hidden', { identifier: [identifier] }),
+  own('Condition', 'labelled', labelled('V')),
+  own('Condition', 'plain'),
+  own('MedicationRequest', 'hidden', {
+    medicationReference: ref('Medication/drug'),
+    requester: ref('Practitioner/doctor'),
+  }),
+  { resourceType: 'Medication', id: 'drug' },
+  observation('hidden', 'A', { specimen: ref('Specimen/sample') }),
+  observation('second', 'A', { performer: [ref('Practitioner/doctor')] }),
+  { resourceType: 'Specimen', id: 'sample' },
+  own('DocumentReference', 'form', { content: [{ attachment: { url: 'Binary/form' } }] }),
+  { resourceType: 'Binary', id: 'form', contentType: 'text/plain', data: 'aGk=' },
+  consent(
+    'wish',
+    'A',
+    permit({}, deny(data('instance', 'Condition/hidden', 'MedicationRequest/hidden', 'Observation/hidden'))),
+    undefined,
+    { sourceReference: ref('DocumentReference/form') },
+  ),
+  { ...patient('famous', '999990032'), ...labelled('V') },
+];
+const pep = await startPep({
+  holder: { policies: [LOOSEST], restrictions: { consents: true, labels: ['V'] } },
+  records,
+});
+after(pep.stop);
+beforeEach(pep.reset);
+
+const transaction = (...entry) =>
+  pep.send('POST', '', { body: { resourceType: 'Bundle', type: 'transaction', entry } });
+const reading = (url) => ({ request: { method: 'GET', url } });
+const withoutId = ({ status, text, headers }) => [status, text.replaceAll(headers['x-request-id'], '')];
+
+test('the form that the patient signed is withheld with its Consent', async () => {
+  assert.deepEqual(entriesOf((await pep.get('/DocumentReference?patient=A')).body), []);
+  const response = await pep.get('/Binary/form');
+  assertRefused(response, 403, 'not_allowed');
+  assert.deepEqual(pep.recordOf(response).restricted, [{ resource: 'Binary/form', by: 'Consent/wish' }]);
+});
+
+test('an element that only describes a restricted resource goes with the reference', async () => {
+  const [hidden, plain] = [ref('Condition/hidden'), ref('Condition/plain')];
+  for (const [type, name, gone, kept] of [
+    ['Encounter', 'diagnosis', { condition: hidden, rank: 1 }, { condition: plain, rank: 2 }],
+    ['List', 'entry', { item: hidden, flag: { text: 'secret' } }, { item: plain }],
+    ['Composition', 'section', { title: 'secret', section: [{ entry: [hidden] }] }, { title: 'Other', entry: [plain] }],
+    ['Procedure', 'reasonReference', { identifier, display: 'secret' }, { identifier: { ...identifier, value: '2' } }],
+  ]) {
+    pep.fhir.put(own(type, 'referrer', { [name]: [gone, kept] }));
+    assert.deepEqual((await pep.get(`/${type}/referrer`)).body[name], [kept]);
+    assert.doesNotMatch((await pep.get(`/${type}/referrer?_format=xml`)).text, /secret|hidden|"1"\/><\/diagnosis/);
+  }
+});
+
+test('a Composition loses its narrative over a labelled entry, also one without a display', async () => {
+  const section = [{ text: narrative, entry: [ref('Condition/labelled'), ref('Condition/plain')] }];
+  pep.fhir.put(own('Composition', 'letter', { section }));
+  assert.deepEqual((await pep.get('/Composition/letter')).body.section, [{ entry: [ref('Condition/plain')] }]);
+});
+
+test('a stored Bundle is withheld for a copy without an id, or one that is older than the label', async () => {
+  for (const [copy, status] of [
+    [own('Condition', undefined), 403],
+    [own('Condition', 'labelled'), 403],
+    [own('Condition', 'plain'), 200],
+    [own('Flag', undefined), 200],
+  ]) {
+    pep.fhir.put({ resourceType: 'Bundle', id: 'stored', type: 'collection', entry: [{ resource: copy }] });
+    assert.equal((await pep.get('/Bundle/stored')).status, status, JSON.stringify(copy));
+  }
+});
+
+test('a summary that gives its entries no ids loses those that could be the restricted one', async () => {
+  const entry = [own('Composition'), own('Condition', undefined, { code: { text: 'secret' } }), own('Flag')].map(
+    (resource, index) => ({ fullUrl: `urn:uuid:${index}`, resource }),
+  );
+  pep.fhir.respond = ({ path }) =>
+    path.endsWith('$summary') ? { body: { resourceType: 'Bundle', type: 'document', entry } } : undefined;
+  assert.deepEqual(entriesOf((await pep.get('/Patient/A/$summary')).body), ['Composition', 'Flag']);
+});
+
+test('a part of $everything holds no Medication that only a restricted prescription elsewhere leads to', async () => {
+  const [drug, doctor, prescription] = ['Medication/drug', 'Practitioner/doctor', 'MedicationRequest/hidden'].map(
+    pep.fhir.current,
+  );
+  for (const part of [
+    [drug, doctor],
+    [prescription, drug, doctor],
+  ]) {
+    const link = [{ relation: 'next', url: `${pep.fhir.url}?_getpages=0` }];
+    pep.fhir.respond = ({ params }) =>
+      params.get('_count') === '3' ? { body: searchset(part, [], { link }) } : undefined;
+    assert.deepEqual(entriesOf((await pep.get('/Patient/A/$everything?_count=3')).body), ['Practitioner/doctor']);
+  }
+});
+
+test('a restricted read stops a transaction as an absent one does, before anything is written', async () => {
+  const create = { resource: observation('new', 'A'), request: { method: 'POST', url: 'Observation' } };
+  const hidden = await transaction(create, reading('Condition/hidden'));
+  assert.deepEqual(withoutId(hidden), withoutId(await transaction(create, reading('Condition/absent'))));
+  assert.deepEqual([hidden.status, pep.fhir.writes()], [403, []]);
+});
+
+test('a search within a transaction has full pages and a true total', async () => {
+  const { body } = await transaction(reading('Condition?patient=A&_count=1'));
+  const [{ resource }] = body.entry;
+  assert.deepEqual([resource.total, entriesOf(resource)], [1, ['Condition/plain']]);
+});
+
+test('a search for a restricted Patient is answered as one for an unknown patient', async () => {
+  assert.deepEqual(
+    withoutId(await pep.get(findPatient('999990032'))),
+    withoutId(await pep.get(findPatient('999990044'))),
+  );
+});
+
+test('a caller cannot release a restricted Specimen by referring to it', async () => {
+  const body = observation('new', 'A', { specimen: ref('Specimen/sample') });
+  assertRefused(await pep.send('POST', '/Observation', { body }), 403, 'not_allowed');
+  const patch = [{ op: 'add', path: '/specimen/reference', value: 'Specimen/sample' }];
+  const headers = { 'Content-Type': 'application/json-patch+json' };
+  assertRefused(await pep.send('PATCH', '/Observation/second', { body: patch, headers }), 403, 'not_allowed');
+  assert.deepEqual(pep.fhir.writes(), []);
+});
+
+test('a page link is as long for a patient with a restriction as for one without', async (t) => {
+  const open = await startPep({ holder: { policies: [LOOSEST], restrictions: { consents: true } }, records });
+  t.after(open.stop);
+  const linkLength = async () =>
+    (await open.get('/Observation?patient=A&_count=1')).body.link.find(({ relation }) => relation === 'next').url
+      .length;
+  const restricted = await linkLength();
+  open.fhir.put({ resourceType: 'Consent', id: 'wish' });
+  // Compression makes a link vary by a few characters.
+  assert.ok(Math.abs(restricted - (await linkLength())) < 12);
+});
