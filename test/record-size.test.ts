@@ -52,7 +52,7 @@ test('a URL within the limit is whole, and explain does not decide on one that w
   const { request, request_id } = pep.recordOf(response);
   assert.match(request.url, /^.{8192}…$/);
   const { stdout } = await runCli('explain', '--config', pep.config, '--request-id', request_id);
-  assert.match(stdout, /part of it was cut/);
+  assert.match(stdout, /No policy input can be rebuilt/);
   assert.doesNotMatch(stdout, /today/);
 });
 
