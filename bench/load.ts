@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
  * Sends `count` requests over kept-alive connections; `requestAt(n)` gives each as raw HTTP. Any answer but 200 throws.
  * It reads no more of an answer than its length, so as to leave the CPU to what is measured.
  */
-export async function load(url, requestAt, { count, connections = 32, pauseMs = 0 }) {
+export async function load(url, requestAt, { count, connections = 32, pauseMs = 0, until = () => false }) {
   const latencies = [];
   let next = 0;
   const client = async () => {
@@ -24,7 +24,7 @@ export async function load(url, requestAt, { count, connections = 32, pauseMs = 
       left -= chunk.length;
       if (left === 0) waiting.resolve();
     });
-    while (next < count) {
+    while (next < count && !until()) {
       const started = performance.now();
       await new Promise((resolve, reject) => {
         waiting = { resolve, reject };

@@ -14,6 +14,7 @@ let jwks = '';
 function fhir(url, format) {
   const read = /^\/fhir\/Patient\/p(\d+)/.exec(url)?.[1];
   if (read) return JSON.stringify(patient(`p${read}`, `999${read.padStart(6, '0')}`));
+  if (!url.includes('patient=')) return JSON.stringify({ resourceType: 'Bundle', type: 'searchset' });
   const key = `${format} ${/_count=(\d+)/.exec(url)?.[1] ?? 10}`;
   if (!bodies.has(key))
     bodies.set(key, Buffer.from(writeResource(consents(Number(key.split(' ')[1]), server.url), format)));
@@ -50,7 +51,8 @@ const server = await listen(async (request, response) => {
   const send = (type, body) =>
     response.writeHead(200, { 'content-type': type, 'content-length': Buffer.byteLength(body) }).end(body);
   const format = request.headers.accept?.includes('xml') ? 'xml' : 'json';
-  if (request.url.startsWith('/fhir')) send(`application/fhir+${format}`, fhir(request.url, format));
+  if (request.url === '/fhir/Observation') request.resume().on('end', () => response.writeHead(201).end());
+  else if (request.url.startsWith('/fhir')) send(`application/fhir+${format}`, fhir(request.url, format));
   else if (request.url.startsWith('/mitz')) send('application/soap+xml', mitz(await text(request)));
   else if (request.url === '/introspect') send('application/json', introspect(await text(request)));
   else send('application/json', jwks);

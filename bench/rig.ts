@@ -37,7 +37,13 @@ export function search({
 /** Starts a fresh process of `kind` (see subject.mjs) with default settings. */
 export async function startSubject(
   kind,
-  { holders = 1, policies = [{ use: 'pzp_gf' }, fixturePolicy('allow_all')], fhir = {}, issuer = {} },
+  {
+    holders = 1,
+    policies = [{ use: 'pzp_gf' }, fixturePolicy('allow_all')],
+    fhir = {},
+    issuer = {},
+    restrictions = undefined,
+  },
 ) {
   const folder = mkdtempSync(join(tmpdir(), 'fhir-pep-bench-'));
   mkdirSync(join(folder, 'holders'));
@@ -54,6 +60,7 @@ export async function startSubject(
       issuers,
       mitz: { url: `${mocks.url}/mitz` },
       policies,
+      restrictions,
     };
     writeFileSync(join(folder, `holders/${index}.yaml`), stringify(holder));
   }
@@ -81,5 +88,5 @@ export async function startSubject(
     await once(child, 'exit');
     rmSync(folder, { recursive: true, force: true });
   };
-  return { startMs, usage, measure, stop };
+  return { url, folder, startMs, usage, measure, stop };
 }

@@ -13,19 +13,17 @@ import { release } from '../src/release/release.js';
 import { DOCTOR } from '../src/sandbox/issuer.js';
 import { allShipped } from '../test/support/pep.js';
 import { findDirectives } from '../test/support/records.js';
+import { growth } from './growth.js';
+import { besideHeavyInput } from './heavy.js';
 import { load, percentile } from './load.js';
 import { JWT_ISSUER, mocks, publicUrl, search, startSubject } from './rig.js';
+import { row, table } from './table.js';
 import { consents } from './workload.js';
 
 const COUNT = Number(process.env.BENCH_REQUESTS ?? 3000);
 const ROUNDS = 7;
 const SHIPPED = allShipped();
 
-const row = (...cells) =>
-  console.log(
-    `| ${cells.map((cell) => (typeof cell === 'number' ? cell.toFixed(cell < 10 ? 1 : 0) : cell)).join(' | ')} |`,
-  );
-const table = (...names) => console.log(`\n| ${names.join(' | ')} |\n|${'---|'.repeat(names.length)}`);
 const same = (request) => () => request;
 const always = (request) => () => same(request);
 
@@ -87,10 +85,14 @@ const pzpSearch = parseRequest(
 );
 const noMitz = always(search({ scope: 'allow_all' }));
 const sections = {
+  heavy: besideHeavyInput,
+  growth,
+
   async headline() {
     await rungs([
       ['Without Mitz', 'whole', noMitz],
       ['With Mitz', 'whole', always(search())],
+      ['With Mitz and restrictions', 'whole', always(search()), { restrictions: { consents: true, labels: ['V'] } }],
     ]);
   },
 
@@ -278,7 +280,7 @@ const sections = {
   },
 };
 
-const ALL = ['ladder', 'variants', 'latency', 'sizes', 'policies', 'scale'];
+const ALL = ['ladder', 'variants', 'latency', 'sizes', 'policies', 'scale', 'heavy', 'growth'];
 const asked = process.argv.slice(2).flatMap((name) => (name === 'all' ? ALL : name));
 try {
   for (const name of asked.length > 0 ? asked : ['headline']) {

@@ -42,7 +42,15 @@ async function firstStages(last) {
     let path = incoming.url.slice(holder.basePath.length);
     const caller = has('token') && (await holder.authenticator.authenticate(incoming, ''));
     if (has('parse')) {
-      const scope = { runtime, holder, caller, limits, tracing: {}, mitzAnswers: new Map() };
+      const scope = {
+        runtime,
+        holder,
+        caller,
+        limits,
+        tracing: {},
+        mitzAnswers: new Map(),
+        policyTime: new pep.PolicyTime(),
+      };
       const request = await pep.parse(scope, await pep.readMessage(incoming, path, runtime.config));
       const plan = has('decide') && (await pep.authorizeAndRebuild(scope, request, {}));
       if (has('check')) return pep.forwardAndRelease(scope, plan, {}, { client });

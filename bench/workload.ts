@@ -1,4 +1,4 @@
-import { directive } from '../test/support/records.js';
+import { directive, findDirectives } from '../test/support/records.js';
 
 export const ISSUER = 'https://nuts.example/oauth2/de-linde';
 
@@ -41,7 +41,7 @@ export function consents(count, origin) {
     resourceType: 'Bundle',
     type: 'searchset',
     total: count,
-    link: [{ relation: 'self', url: `${origin}/fhir/Consent?patient=p0` }],
+    link: [{ relation: 'self', url: `${origin}/fhir${findDirectives('p0').replaceAll('|', '%7C')}` }],
     entry,
   };
 }

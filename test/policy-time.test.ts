@@ -1,5 +1,9 @@
 import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
 import { after, beforeEach, test } from 'node:test';
+import { unpackBundle } from '../src/config/bundle.js';
+import { functionsOf } from '../src/policy/bytecode.js';
+import { isPlainRule } from '../src/policy/plain-rule.js';
 import { OutOfTime, PolicyTime } from '../src/policy/time-limit.js';
 import { assertRefused, fixturePolicy, HOLDER_URA, startPep } from './support/pep.js';
 import { A } from './support/records.js';
@@ -85,7 +89,7 @@ function fakeClocks(t) {
 test('evaluations that each stay under the limit cannot multiply it, and quick ones never reach it', (t) => {
   const taking = fakeClocks(t);
   const completed = (bytes, evaluation, seconds = 0.25) => {
-    const { allow } = new PolicyTime(seconds).of({ name: 'p', isShipped: true });
+    const { allow } = new PolicyTime(seconds).of({ name: 'p', isShipped: false });
     for (let count = 0; count < 1000; count++) {
       try {
         allow.spend(bytes, evaluation);
@@ -114,4 +118,13 @@ test('an evaluation that was stopped while the machine was paused gets one more 
     'second',
   );
   assert.throws(() => spend(endless, endless, () => 'third'), OutOfTime);
+});
+
+test('only a rule without loops or costly built-ins runs without the watchdog', () => {
+  const isPlain = (name) => {
+    const { wasm } = unpackBundle(readFileSync(fixturePolicy(name).path), name);
+    return isPlainRule(functionsOf(new WebAssembly.Module(wasm), wasm), `${name}.allow`);
+  };
+  const names = ['allow_all', 'loosest', 'objection', 'slow', 'traps', 'with_data', 'calls_out'];
+  assert.deepEqual(names.filter(isPlain), ['allow_all', 'loosest', 'objection']);
 });

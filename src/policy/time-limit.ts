@@ -9,6 +9,7 @@ const MIB = 1024 * 1024;
 const LEAST_INPUT_BYTES = 4096;
 /** The watchdog costs more than a usual evaluation. No shipped policy can be made slow by an input up to this size. */
 export const UNWATCHED_INPUT_BYTES = 4096;
+const MAX_UNWATCHED_MS = 10;
 /** An evaluation that had less of the processor than this was held up by the machine, and gets one more try. */
 const STARVED_SHARE = 0.25;
 
@@ -58,16 +59,16 @@ class Allowance {
     private readonly onOutOfTime: () => void,
   ) {}
 
-  /** `prepare` gives the evaluation, and is not timed. It is called anew for a second try. */
-  spend<T>(inputBytes: number, prepare: () => () => T): T {
+  /** `prepare` gives the evaluation, and is not timed. It is called anew for a second try. See plain-rule.ts. */
+  spend<T>(inputBytes: number, prepare: () => () => T, isPlain = false): T {
     this.inputBytes += Math.max(inputBytes, LEAST_INPUT_BYTES);
-    const isWatched = !this.policy.isShipped || inputBytes > UNWATCHED_INPUT_BYTES;
+    const isWatched = !(this.policy.isShipped || isPlain) || inputBytes > UNWATCHED_INPUT_BYTES;
     for (let tries = 0; tries < 2; tries++) {
       const before = this.usedMs;
       const limitMs = Math.min(this.limitMs(inputBytes), this.limitMs(this.inputBytes) - before);
       if (limitMs <= 0) break;
       const evaluate = prepare();
-      const value = this.measure(() => (isWatched ? watch(evaluate, limitMs) : evaluate()));
+      const value = isWatched ? this.measure(() => watch(evaluate, limitMs)) : this.estimate(evaluate);
       if (value !== TIMED_OUT) return value;
       if (this.usedMs - before >= limitMs * STARVED_SHARE) break;
     }
@@ -78,6 +79,14 @@ class Allowance {
 
   private limitMs(inputBytes: number): number {
     return this.seconds * 1000 * Math.ceil(inputBytes / MIB);
+  }
+
+  /** Asking for the processor time costs as much as a quick evaluation. One that seems slow was paused. */
+  private estimate<T>(work: () => T): T {
+    const startedAt = performance.now();
+    const value = work();
+    this.usedMs += Math.min(performance.now() - startedAt, MAX_UNWATCHED_MS);
+    return value;
   }
 
   /** The clock also runs while the process is paused, and processor time also counts other threads. */

@@ -4,6 +4,7 @@ import { hasBuiltin } from './builtins/index.js';
 import { functionsOf } from './bytecode.js';
 import { Dependencies } from './dependencies.js';
 import { type Compiled, type Instance, PolicyModule } from './instance.js';
+import { isPlainRule } from './plain-rule.js';
 import type { Verdict } from './policy.js';
 import { type Allowances, OutOfTime, PolicyTime } from './time-limit.js';
 
@@ -26,6 +27,7 @@ export class WasmPolicy {
   readonly data: Dependencies;
   private readonly module: PolicyModule;
   private readonly entrypoints: Readonly<Record<'allow' | 'reasons' | 'whole', number | undefined>>;
+  private readonly hasPlainAllow: boolean;
   private kept: Instance | undefined;
 
   /** Rejects with the cause when this policy cannot be run. */
@@ -58,6 +60,7 @@ export class WasmPolicy {
     const constantAt = (address: number): unknown => this.module.constantAt(address);
     this.input = new Dependencies('input', functions, constantAt);
     this.data = new Dependencies('data', functions, constantAt);
+    this.hasPlainAllow = this.entrypoints.allow !== undefined && isPlainRule(functions, `${name}.allow`);
     this.kept = this.module.instantiate(WORKING_BYTES);
   }
 
@@ -77,10 +80,11 @@ export class WasmPolicy {
   private rule(name: 'allow' | 'reasons', json: ArrayBuffer, now: number, time: Allowances): unknown {
     const entrypoint = this.entrypoints[name] ?? this.entrypoints.whole;
     if (entrypoint === undefined) return undefined;
-    const { instance, value } = time[name].spend(json.byteLength, () => {
+    const prepare = (): (() => { instance: Instance; value: unknown }) => {
       const instance = this.take(json.byteLength);
       return () => ({ instance, value: instance.evaluate(json, entrypoint, now) });
-    });
+    };
+    const { instance, value } = time[name].spend(json.byteLength, prepare, name === 'allow' && this.hasPlainAllow);
     if (json.byteLength <= LARGE_INPUT_BYTES && instance.growth() <= KEPT_GROWTH_BYTES) this.kept = instance;
     return entrypoint === this.entrypoints[name] ? value : Object(value)[name];
   }
