@@ -95,7 +95,10 @@ program
 
 program
   .command('demo')
-  .description('try the proxy on loopback, with stand-ins and fictional patients')
+  .description('try the proxy on loopback, with stand-ins for the token issuer and Mitz')
+  .option('--fhir <url>', 'your own test server, in place of the fictional patients')
+  .option('--use <policy...>', 'the shipped policies to switch on, such as bgz')
+  .option('--permit <bsn...>', 'the patients who have given consent in Mitz')
   .option('--port <port>', 'default: 8080, or a free one')
   .action(async (options) => (await import('./commands/demo.js')).demo(options));
 

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { dirname, join } from 'node:path';
 import { test } from 'node:test';
@@ -14,7 +14,11 @@ import { createIssuer, DOCTOR } from '../src/sandbox/issuer.js';
 import { BSN_SYSTEM, CONSENTING, OBJECTING, PATIENTS, RECORDS } from '../src/sandbox/patients.js';
 import { Seeder } from '../src/sandbox/seed.js';
 import { createStandIns } from '../src/sandbox/stand-ins.js';
+import { runCli } from './support/cli.js';
 import { startDemo } from './support/demo.js';
+import { startFhirServer } from './support/fhir-server.js';
+import { startPep } from './support/pep.js';
+import { A, B, RECORDS as OWN_RECORDS } from './support/records.js';
 
 const cli = [process.execPath, '--import', 'tsx', join(import.meta.dirname, '../src/cli.ts')];
 
@@ -48,13 +52,74 @@ test('the demo gives way on a taken port, does what its lines promise, and clean
   ]);
   assert.equal((await fetch(running.urls[0])).status, 401);
 
+  // The newcomer's next step: take a policy away, and see what that would do.
+  const holder = join(dirname(running.config), 'holder.yaml');
+  assert.equal((await runCli('replay', '--config', running.config)).status, 0);
+  writeFileSync(holder, readFileSync(holder, 'utf8').replace('  - use: bgz\n', ''));
+  assert.match((await runCli('replay', '--config', running.config)).stdout, /bgz: 0 now allowed, 2 now refused/);
+
   assert.ok(existsSync(running.config));
   assert.equal(await running.interrupt(), 0);
   assert.ok(!existsSync(dirname(running.config)));
 });
 
+test("before one's own server, the printed lines and the page work, and nothing is written", async (t) => {
+  const fhir = await startFhirServer(OWN_RECORDS);
+  t.after(fhir.stop);
+  const options = ['--fhir', fhir.url, '--use', 'BGZ', 'mp9', '--permit', A.bsn, '999990044'];
+  const running = await startDemo(t, [...cli, 'demo', '--port', '0', ...options]);
+  assert.match(running.output, /about 999990044 will be refused: your server has no Patient/);
+  const headers = { authorization: `Bearer ${(await (await fetch(running.tokenUrl)).text()).trim()}` };
+  const statusOf = async (url) => (await fetch(url, { headers })).status;
+  assert.deepEqual(await Promise.all(running.urls.map(statusOf)), [200, 200, 200, 403, 403]);
+  assert.equal(await statusOf(running.urls[1].replace(A.bsn, B.bsn)), 403);
+
+  const { origin } = new URL(running.pageUrl);
+  const page = request(origin);
+  const send = (form, more = { origin }) => page.post('/').set(more).type('form').send(form);
+  await send('request=1&consent=on&restriction=on').expect(
+    200,
+    /Allowed at the stage.*released<\/span> <bdi>Patient\/A/s,
+  );
+  await send('request=1').expect(200, /must give consent in Mitz/);
+  assert.equal(await statusOf(running.urls[1]), 200, "the page's switches hold for its own request only");
+  await send('caller=9').expect(400, /Choose a caller/);
+  await send('path=../outside').expect(400, /below the FHIR base/);
+  assert.ok(fhir.requests.every(({ method, url }) => method === 'GET' || url.includes('/_search')));
+
+  fhir.requests.length = 0;
+  const renamed = { host: 'elsewhere.example:80', origin: 'http://elsewhere.example:80' };
+  for (const more of [{}, { origin: 'null' }, { origin: 'http://127.0.0.1:1' }, renamed])
+    await send('consent=on', more).expect(403);
+  await page.get(new URL(running.tokenUrl).pathname).set('host', renamed.host).expect(403);
+  assert.deepEqual(fhir.requests, []);
+  assert.equal(await running.interrupt(), 0);
+});
+
+test('the proxy itself has no page', async (t) => {
+  const pep = await startPep();
+  t.after(pep.stop);
+  for (const url of [pep.url, pep.adminUrl]) assert.equal((await fetch(`${url}/`)).status, 404);
+});
+
+test('a server that the demo cannot stand before is named, with the cause', async (t) => {
+  const statement = (fhirVersion) => JSON.stringify({ resourceType: 'CapabilityStatement', fhirVersion });
+  for (const [listener, message] of [
+    [({ socket }) => socket.destroy(), /cannot be reached/],
+    [(_, response) => response.end('<html>'), /status 200 and no CapabilityStatement/],
+    [(_, response) => response.writeHead(401).end(), /status 401/],
+    [(_, response) => response.end(statement('5.0.0')), /serves FHIR 5\.0\. fhir-pep serves R4/],
+  ]) {
+    await assert.rejects(demo({ fhir: await serve(t, listener) }), message);
+  }
+});
+
 test('bad options are named', async (t) => {
   const url = await serve(t, () => {});
+  await assert.rejects(demo({ permit: ['1234'] }), /nine digits, and "1234" is not one/);
+  await assert.rejects(demo({ use: ['bzg_msz'] }), /Did you mean bgz_msz/);
+  await assert.rejects(demo({ fhir: url.replace('http://', '') }), /--fhir takes a FHIR base/);
+  await assert.rejects(demo({ fhir: url.replace('//', '//user:password@') }), /without a password/);
   await assert.rejects(demo({ port: 'eighty' }), /--port must be a number/);
   await assert.rejects(demo({ port: new URL(url).port }), /EADDRINUSE.*another --port/);
   await assert.rejects(sandbox({ listen: '8081', url }), /--listen must be HOST:PORT/);

@@ -1,45 +1,66 @@
 import { once } from 'node:events';
-import { mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { mkdtemp, rm } from 'node:fs/promises';
 import { createServer, type Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import type { Holder } from '../holder/holder.js';
 import { log } from '../log.js';
-import { Endpoint } from '../net/endpoint.js';
+import { patientsAt } from '../sandbox/demo/examples.js';
+import { createPage, onlyLocal, permits, type Switches } from '../sandbox/demo/page.js';
+import { type Options, readSetup, writeConfig } from '../sandbox/demo/setup.js';
+import { chosenTour, fictionalTour, nextSteps } from '../sandbox/demo/tour.js';
 import { createStore } from '../sandbox/fhir-server.js';
-import { SANDBOX_AUDIENCE } from '../sandbox/issuer.js';
-import { CONSENTING, guideRequests, OBJECTING, RESTRICTING } from '../sandbox/patients.js';
+import { CONSENTING, type FictionalRecord, RECORDS, recordsWith } from '../sandbox/patients.js';
 import { createStandIns, interrupted, SANDBOX_PATH } from '../sandbox/stand-ins.js';
 import { startService } from '../service.js';
+import { dryRuntime } from './dry-run/dry-run.js';
 
 const HOST = '127.0.0.1';
 const DEFAULT_PORT = 8080;
 
-/** Runs the real proxy before the stand-ins, all on loopback, until Ctrl-C. */
-export async function demo(options: { port?: string }): Promise<void> {
+/** Runs the real proxy with the stand-ins and the page, all on loopback, until Ctrl-C. */
+export async function demo(options: Options): Promise<void> {
   if (!process.env.LOG_LEVEL) log.level = 'error';
+  const setup = await readSetup(options);
   const ended = interrupted();
-  const standIns = createServer();
+  const side = createServer();
   const folder = await mkdtemp(join(tmpdir(), 'fhir-pep-demo-'));
   try {
-    const origin = `http://${HOST}:${await listen(standIns, 0)}`;
-    const sandbox = origin + SANDBOX_PATH;
-    standIns.on('request', await createStandIns(origin, { store: createStore(`${sandbox}/fhir`) }));
-    const port = await freePort(options.port);
-    const base = `http://${HOST}:${port}/fhir`;
-    const config = await writeConfig(folder, port, base, sandbox);
+    const origin = `http://${HOST}:${await listen(side, 0)}`;
+    const urls = { base: `http://${HOST}:${await freePort(options.port)}/fhir`, sandbox: origin + SANDBOX_PATH };
+    const config = await writeConfig(folder, setup, urls);
+    const runtime = await dryRuntime(config);
+    const patients = await patientsAt(runtime.holders.all[0] as Holder, setup);
+    const switches: Switches = {};
+    const page = createPage({ runtime, setup, urls, patients, switches });
+    const standIns = await createStandIns(origin, {
+      store: setup.server ? undefined : createStore(`${urls.sandbox}/fhir`, () => recordsUnder(switches)),
+      scope: setup.scope,
+      permits: (bsn) => permits(setup, switches, bsn),
+    });
+    side.on(
+      'request',
+      onlyLocal((request, response) => (request.url === '/' ? page : standIns)(request, response)),
+    );
+
     const service = await startService(config);
     try {
-      await showRequests(base, sandbox);
-      console.log(whatToTry(base, sandbox, config));
+      const isChosen = options.fhir ?? options.use ?? options.permit;
+      const tour = isChosen ? await chosenTour(urls, setup, patients) : await fictionalTour(urls);
+      console.log([...tour, ...nextSteps(urls, config, setup.permitted[0] ?? CONSENTING.bsn)].join('\n'));
       await ended;
     } finally {
       await service.stop();
     }
   } finally {
-    standIns.close().closeAllConnections();
+    side.close().closeAllConnections();
     await rm(folder, { recursive: true, force: true });
   }
+}
+
+function recordsUnder({ current }: Switches): readonly FictionalRecord[] {
+  return current ? recordsWith(current.restricts ? current.bsn : undefined) : RECORDS;
 }
 
 async function listen(server: Server, port: number): Promise<number> {
@@ -59,77 +80,4 @@ async function freePort(asked: string | undefined): Promise<number> {
   });
   await once(trial.close(), 'close');
   return port;
-}
-
-async function writeConfig(folder: string, port: number, base: string, sandbox: string): Promise<string> {
-  const holder = `ura: "00000666"
-facility_type: Z3
-public_url: ${base}
-fhir:
-  url: ${sandbox}/fhir
-  version: R4
-issuers:
-  - issuer: ${sandbox}/issuer
-    audience: ${SANDBOX_AUDIENCE}
-    jwks_url: ${sandbox}/issuer/jwks.json
-mitz:
-  url: ${sandbox}/mitz
-restrictions:
-  consents: true
-  labels: [V]
-  emergency_roles: ["01.015"]
-policies:
-  - use: pzp_gf
-  - use: bgz
-`;
-  const config = join(folder, 'pep.yaml');
-  await writeFile(join(folder, 'holder.yaml'), holder);
-  await writeFile(config, `listen: ${HOST}:${port}\naudit:\n  directory: audit\nholders:\n  - holder.yaml\n`);
-  return config;
-}
-
-async function showRequests(base: string, sandbox: string): Promise<void> {
-  const token = (await get(sandbox, '/issuer/token', 200)).trim();
-  console.log('fhir-pep is running before a FHIR store with fictional patients. A doctor elsewhere looks up two.');
-  for (const patient of [CONSENTING, OBJECTING]) {
-    const path = guideRequests(patient).patient;
-    const [status, stance] = patient.consents ? [200, 'has given consent in Mitz'] : [403, 'has not'];
-    const answer = JSON.parse(await get(base, path, status, { authorization: `Bearer ${token}` }));
-    console.log(`\n${patient.given} ${patient.family} ${stance}:\n  GET ${base}${path}`);
-    console.log(`  ${status} ${JSON.stringify(answer.entry?.[0].resource ?? answer)}`);
-  }
-  const path = `/Condition?patient=${RESTRICTING.id}`;
-  console.log(`\n${RESTRICTING.given} ${RESTRICTING.family} withholds one condition. An emergency lifts that:`);
-  for (const purpose of ['TREAT', 'ETREAT']) {
-    const own = (await get(sandbox, `/issuer/token?scope=bgz&purpose_of_use=${purpose}`, 200)).trim();
-    const { entry } = JSON.parse(await get(base, path, 200, { authorization: `Bearer ${own}` }));
-    const found = entry.map(({ resource }: { resource: { code: { text: string } } }) => resource.code.text);
-    console.log(`  GET ${base}${path} with the purpose ${purpose}\n  200 ${found.join(', ')}`);
-  }
-}
-
-async function get(url: string, path: string, expected: number, headers = {}): Promise<string> {
-  const call = { method: 'GET', path, headers, maxBytes: 1024 * 1024, repeatable: true };
-  const { status, body } = await new Endpoint('fhir', { url, timeout_seconds: 30 }).send(call);
-  if (status !== expected) throw new Error(`the demo expected status ${expected} and got ${status}: ${body}`);
-  return body.toString();
-}
-
-function whatToTry(base: string, sandbox: string, config: string): string {
-  const curl = (path: string): string => `curl -H "Authorization: Bearer $TOKEN" '${base}${path}'`;
-  const { patient, directives } = guideRequests(CONSENTING);
-  return `
-In another terminal, get a token. Then find Anna and read her treatment directive (200):
-  TOKEN=$(curl -s ${sandbox}/issuer/token)
-  ${curl(patient)}
-  ${curl(directives)}
-
-Ask for Bram's directive, or for all of Anna's record (403):
-  ${curl(guideRequests(OBJECTING).directives)}
-  ${curl(`${patient}&_revinclude=*`)}
-
-See who asked for Anna's record:
-  node "${process.argv[1]}" audit export --config "${config}" --bsn ${CONSENTING.bsn} --format csv
-
-Ctrl-C stops the demo and removes its files.`;
 }

@@ -6,6 +6,7 @@ export interface Answer {
   readonly status: number;
   readonly type: string;
   readonly body: string;
+  readonly headers?: Readonly<Record<string, string>>;
 }
 
 export type Handler = (url: URL, body: string, request: IncomingMessage) => Answer | Promise<Answer>;
@@ -26,9 +27,15 @@ export function listenerOf(handle: Handler): RequestListener {
     void readBody(request, MAX_BODY_BYTES)
       .then((body) => handle(new URL(request.url ?? '', 'http://stand-in'), body.toString(), request))
       .catch((error: unknown) => text(400, messageOf(error)))
-      .then(({ status, type, body }) => {
+      .then(({ status, type, body, headers }: Answer) => {
         const length = Buffer.byteLength(body);
-        response.writeHead(status, { 'content-type': type, 'content-length': length, 'cache-control': 'no-store' });
+        response.writeHead(status, {
+          'content-type': type,
+          'content-length': length,
+          'cache-control': 'no-store',
+          'x-content-type-options': 'nosniff',
+          ...headers,
+        });
         response.end(body);
       });
   };

@@ -49,6 +49,7 @@ export const RESTRICTING: FictionalPatient = {
 };
 
 export const PATIENTS: readonly FictionalPatient[] = [CONSENTING, OBJECTING, RESTRICTING];
+export const CONSENTING_BSNS: readonly string[] = PATIENTS.flatMap(({ bsn, consents }) => (consents ? bsn : []));
 
 export interface FictionalRecord {
   readonly resource: { readonly resourceType: string; readonly id: string; readonly [element: string]: unknown };

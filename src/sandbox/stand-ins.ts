@@ -3,22 +3,26 @@ import { messageOf } from '../refusal.js';
 import { createIssuer } from './issuer.js';
 import { listenerOf, text } from './listener.js';
 import { createMitz } from './mitz.js';
-import { PATIENTS } from './patients.js';
+import { CONSENTING_BSNS } from './patients.js';
 
 /** Stand-ins answer under this path only. A configuration that names it is held to the sandbox's rules. */
 export const SANDBOX_PATH = '/fhir-pep-sandbox';
 
 interface Extras {
-  readonly store?: RequestListener;
+  readonly store?: RequestListener | undefined;
+  /** The scope of a token for which no other is asked. */
+  readonly scope?: string;
+  /** What Mitz answers. By default no real patient has consent, whatever server is behind the proxy. */
+  readonly permits?: (bsn: string) => boolean;
   /** Awaited before each token. When it rejects, none is issued. */
   readonly beforeToken?: (() => Promise<void>) | undefined;
 }
 
 /** The issuer, Mitz and perhaps a FHIR store, as one listener that the proxy reaches at `origin`. */
-export async function createStandIns(origin: string, { store, beforeToken }: Extras): Promise<RequestListener> {
-  const issuer = await createIssuer(`${origin}${SANDBOX_PATH}/issuer`);
-  // Whatever server is behind the proxy, no real patient ever has consent here.
-  const mitz = createMitz(({ bsn }) => (PATIENTS.some((one) => one.bsn === bsn && one.consents) ? 'Permit' : 'Deny'));
+export async function createStandIns(origin: string, extras: Extras): Promise<RequestListener> {
+  const { store, scope, beforeToken, permits = (bsn) => CONSENTING_BSNS.includes(bsn) } = extras;
+  const issuer = await createIssuer(`${origin}${SANDBOX_PATH}/issuer`, scope);
+  const mitz = createMitz(({ bsn }) => (permits(bsn) ? 'Permit' : 'Deny'));
   const refuse = (status: number, line: string): RequestListener => listenerOf(() => text(status, line));
   const token: RequestListener = (request, response) => {
     (beforeToken?.() ?? Promise.resolve()).then(

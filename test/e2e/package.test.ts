@@ -60,6 +60,8 @@ for (const [name, source] of Object.entries(sources)) {
     assert.deepEqual(pasted.match(/(?<=^status )\d+/gm), ['200', '200', '403', '403']);
     assert.match(pasted, /Reanimatie/);
     assert.match(pasted.split(/^status \d+/m).at(-1), /Proefziekenhuis/, 'the access log names who asked');
+    assert.match(readFileSync(join(home, 'review.html'), 'utf8'), /<html lang="en">/);
+    assert.match(await (await fetch(demo.pageUrl)).text(), /<form>/);
 
     // A second proxy before the demo's stand-ins, with every policy in the package.
     const port = await freePort();

@@ -34,6 +34,7 @@ export async function startDemo(t, command: string[], options = {}) {
     lines: demo.output.match(/(?<=^ {2})(TOKEN=|curl |node ).*/gm),
     tokenUrl: /TOKEN=\$\(curl -s (\S+)\)/.exec(demo.output)[1],
     urls: demo.output.match(/(?<=^ {2}curl .*')http[^']+/gm),
+    pageUrl: /in your browser: (\S+)/.exec(demo.output)[1],
     config: /--config "(.+?)"/.exec(demo.output)[1],
   };
 }

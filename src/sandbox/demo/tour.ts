@@ -1,0 +1,103 @@
+// What the demo prints. Every status in it is one that the running proxy has just given.
+
+import { dirname, join } from 'node:path';
+import { CONSENTING, guideRequests, OBJECTING, RESTRICTING } from '../patients.js';
+import { type DemoPatient, examplesFor, WHOLE_RECORD } from './examples.js';
+import { get, type Setup, tokenFor, type Urls } from './setup.js';
+
+async function ask(urls: Urls, path: string, claims = {}): Promise<{ status: number; text: string }> {
+  const { status, body } = await get(urls.base, path, { authorization: `Bearer ${await tokenFor(urls, claims)}` });
+  return { status, text: body.toString() };
+}
+
+function curl({ base }: Urls, path: string): string {
+  return `  curl -H "Authorization: Bearer $TOKEN" '${base}${path}'`;
+}
+
+function tokenLine({ sandbox }: Urls): string {
+  return `  TOKEN=$(curl -s ${sandbox}/issuer/token)`;
+}
+
+/** The story of the three fictional patients. */
+export async function fictionalTour(urls: Urls): Promise<string[]> {
+  const lines = ['fhir-pep is running before a FHIR store with fictional patients. A doctor elsewhere looks up three.'];
+  for (const patient of [CONSENTING, OBJECTING]) {
+    const path = guideRequests(patient).patient;
+    const { status, text } = await ask(urls, path);
+    const answer = JSON.parse(text);
+    lines.push('', `${patient.given} ${patient.family} has ${patient.consents ? 'given consent in Mitz' : 'not'}:`);
+    lines.push(`  GET ${urls.base}${path}`, `  ${status} ${JSON.stringify(answer.entry?.[0].resource ?? answer)}`);
+  }
+  const path = `/Condition?patient=${RESTRICTING.id}`;
+  lines.push(
+    '',
+    `${RESTRICTING.given} ${RESTRICTING.family} has a restriction on one condition. An emergency lifts it:`,
+  );
+  for (const purpose of ['TREAT', 'ETREAT']) {
+    const { status, text } = await ask(urls, path, { scope: 'bgz', purpose_of_use: purpose });
+    const { entry = [] } = JSON.parse(text) as { entry?: { resource: { code: { text: string } } }[] };
+    lines.push(`  GET ${urls.base}${path} with the scope bgz and the purpose ${purpose}`);
+    lines.push(`  ${status} ${entry.map(({ resource }) => resource.code.text).join(', ')}`);
+  }
+  const { patient, directives } = guideRequests(CONSENTING);
+  return [
+    ...lines,
+    '',
+    'In another terminal, get a token. Then find Anna and read her treatment directive (200):',
+    tokenLine(urls),
+    curl(urls, patient),
+    curl(urls, directives),
+    '',
+    "Ask for Bram's directive, or for all of Anna's record (403):",
+    curl(urls, guideRequests(OBJECTING).directives),
+    curl(urls, `${patient}&_revinclude=*`),
+  ];
+}
+
+/** Tries the requests of the chosen policies, and offers those that work on this server. */
+export async function chosenTour(urls: Urls, setup: Setup, patients: readonly DemoPatient[]): Promise<string[]> {
+  const { server, policies, permitted } = setup;
+  const where = server ? `${server.url} (FHIR ${server.version})` : 'a FHIR store with fictional patients';
+  const lines = [`fhir-pep is running before ${where}, with ${policies.join(', ')}.`];
+  if (server?.hasConsents === false) lines.push('That server lists no Consent resource, so restrictions are off.');
+
+  const patient = patients.find(({ bsn }) => permitted.includes(bsn));
+  const bsn = [OBJECTING.bsn, '999999990', '999999989'].find((one) => !permitted.includes(one)) ?? '000000000';
+  const stranger = { id: OBJECTING.id, bsn, label: '' };
+  const allowed: string[] = [];
+  const refused: string[] = [];
+  const tryOut = async (label: string, path: string): Promise<void> => {
+    const { status } = await ask(urls, path);
+    if (status === 200 || status === 403)
+      (status === 200 ? allowed : refused).push(`${label} (${status}):`, curl(urls, path));
+    else lines.push(`${label} gave status ${status} on this server, and is left out here.`);
+  };
+  for (const example of examplesFor(setup)) {
+    if (patient || example.isAboutNoPatient) await tryOut(example.label, example.path(patient ?? stranger));
+  }
+  await tryOut('A patient without consent', guideRequests(stranger).patient);
+  if (patient) await tryOut(WHOLE_RECORD.label, WHOLE_RECORD.path(patient));
+  const advice = patient
+    ? 'The demo has no example that is allowed here. docs/use-cases.md has the requests of each policy, and what they need.'
+    : 'To see an allowed request, start with --permit and the BSN of a patient on this server.';
+  const token = ['', 'In another terminal, get a token:', tokenLine(urls), ''];
+  return [...lines, ...token, ...(allowed.length > 0 ? allowed : [advice]), '', ...refused];
+}
+
+export function nextSteps({ sandbox }: Urls, config: string, bsn: string): string[] {
+  const command = (words: string): string => `  node "${process.argv[1]}" ${words} --config "${config}"`;
+  return [
+    '',
+    'For other claims, add them to the token URL, as in ?scope=bgz&purpose_of_use=ETREAT.',
+    '',
+    `The configuration is in ${join(dirname(config), 'holder.yaml')}, and the access log in ${join(dirname(config), 'audit')}.`,
+    'Change the policies in that file, and see which requests would be decided otherwise:',
+    command('replay'),
+    "See who asked for a patient's record, and make the privacy officer's review:",
+    `${command('audit export')} --bsn ${bsn} --format csv`,
+    `${command('audit review')} --language en > review.html`,
+    '',
+    `See each stage of a request in your browser: ${new URL(sandbox).origin}/`,
+    'Ctrl-C stops the demo and removes its files.',
+  ];
+}
