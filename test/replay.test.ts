@@ -115,6 +115,17 @@ test('a refusal of the release stage, a purpose and a grant that has ended are n
   assert.deepEqual([status, unchanged, not_replayed], [0, 2, { records_changed: 1 }]);
 });
 
+test('a resource that was edited or deleted since is not taken for a change of policy', async (t) => {
+  const pep = await started(t, { policies: [{ use: 'bgz' }] });
+  const token = await pep.token({ scope: 'bgz' });
+  pep.fhir.put(observation('gone', A.id));
+  for (const id of ['obs-a', 'gone']) assert.equal((await pep.get(`/Observation/${id}`, { token })).status, 200);
+  pep.fhir.put(observation('obs-a', A.id, { code: { text: 'other' }, meta: { lastUpdated: '2999-01-01T00:00:00Z' } }));
+  await fetch(`${pep.fhir.url}/Observation/gone`, { method: 'DELETE' });
+  const { status, unchanged, not_replayed } = await pep.replay({ restrictions: { consents: true } });
+  assert.deepEqual([status, unchanged, not_replayed], [0, 0, { records_changed: 2 }]);
+});
+
 test('the records of the released version are replayed', async (t) => {
   const pep = await started(t, { policies: [{ use: 'bgz' }] }, preparePep);
   cpSync(join(import.meta.dirname, 'fixtures/audit-v1'), join(pep.folder, 'audit'), { recursive: true });

@@ -2,6 +2,8 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import type { Access, RequestEvent } from '../../audit/event.js';
+import type { RequestRecord } from '../../audit/log/read.js';
+import { valueAt } from '../../fhir/document/document.js';
 import type { Runtime } from '../../holder/request-scope.js';
 import { policiesFor } from '../../policy/decide.js';
 import type { Policy } from '../../policy/policy.js';
@@ -50,7 +52,7 @@ const UNCHANGED: Comparison = { kind: 'unchanged' };
 const apart = (cause: keyof typeof APART): Comparison => ({ kind: 'apart', cause });
 
 /** `then` is the record itself, or one of its entries. */
-export async function compare(runtime: Runtime, record: RequestEvent, then: Access): Promise<Comparison> {
+export async function compare(runtime: Runtime, record: RequestRecord, then: Access): Promise<Comparison> {
   const scenario = recordedScenario(runtime, record, then);
   if (scenario === 'body_missing' && then.code === 'not_qualified' && !isQualified(runtime, record)) return UNCHANGED;
   if (typeof scenario === 'string') return apart(scenario);
@@ -64,8 +66,11 @@ export async function compare(runtime: Runtime, record: RequestEvent, then: Acce
   if (!wasAllowed && !DECISIONS.has(then.code ?? '')) return now.code === then.code ? UNCHANGED : apart('not_decided');
   // A later stage refused it then. Only `authorize` is replayed, so that refusal stands whatever the policies say now.
   if (wasAllowed && then.decision === 'deny') return UNCHANGED;
+  if (hasOtherFacts(then, now)) return apart('records_changed');
   if (wasAllowed === isAllowed) return UNCHANGED;
-  return hasOtherFacts(then, now) ? apart('records_changed') : { kind: 'changed', now };
+  return isRefusedByRecords(then) || isEditedSince(run, record.time)
+    ? apart('records_changed')
+    : { kind: 'changed', now };
 }
 
 /** This follows from the token alone, so it needs no body. */
@@ -120,12 +125,18 @@ function readsUnrecorded({ dependencies, input }: Policy, { subject = {} }: Requ
   );
 }
 
-/** Whether the outcomes may differ because a grant has ended, a resource was deleted, or the like. */
+/** Whether today's decision rests on other facts: a grant has ended, a resource was deleted, or the like. */
 function hasOtherFacts(then: Access, now: Access): boolean {
   const differs = (fact: 'grants' | 'local_consent'): boolean =>
     then[fact] !== undefined && now[fact] !== undefined && !isDeepStrictEqual(then[fact], now[fact]);
-  const isOtherPatient = now.reason?.startsWith('the policies deny it; the patient') && policiesAllowed(then);
-  return differs('grants') || differs('local_consent') || !!isOtherPatient || [then, now].some(isRefusedByRecords);
+  return differs('grants') || differs('local_consent') || (isRefusedByRecords(now) && !isRefusedByRecords(then));
+}
+
+/** Whether a policy judged a version of the stored resource that did not exist yet, such as a Task that has moved on. */
+function isEditedSince({ exchange }: DryRun, time: string): boolean {
+  const { context, target } = exchange.authorization ?? {};
+  const stored = context?.content && target?.stored?.document?.root;
+  return !!stored && Date.parse(valueAt(stored, 'meta.lastUpdated') ?? '') > Date.parse(time);
 }
 
 /** No policy was asked. A refusal that names a Consent does not count: `restrictions` decides whether that holds. */
