@@ -1,6 +1,5 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { shadowDisagreements } from '../src/metrics.js';
 import { consent, deny } from './support/consents.js';
 import { fixturePolicy, startPep } from './support/pep.js';
 import { A, B, findPatient } from './support/records.js';
@@ -20,11 +19,13 @@ const REQUESTS = [
 async function outcomes(policies) {
   const pep = await startPep({ holder: { policies } });
   pep.fhir.put(consent('no', A.id, deny()));
+  const disagreements = async () =>
+    `${(await (await fetch(`${pep.adminUrl}/metrics`)).text()).match(/^fhir_pep_shadow_disagreements_total.*/gm)}`;
   const found = [];
   for (const [path, scope] of REQUESTS) {
-    shadowDisagreements.reset();
+    const before = await disagreements();
     const { status } = await pep.get(path, { token: await pep.token({ scope }) });
-    found.push({ allowed: status === 200, counted: (await shadowDisagreements.get()).values.length > 0 });
+    found.push({ allowed: status === 200, counted: (await disagreements()) !== before });
   }
   await pep.stop();
   return found;

@@ -7,6 +7,7 @@ import { log } from '../log.js';
 import { takeMeasurement } from '../metrics.js';
 import { type Decision, judgeOf, supposing } from '../policy/decide.js';
 import type { Policy, Verdict } from '../policy/policy.js';
+import { PolicyTime } from '../policy/time-limit.js';
 import type { Refusal, RefusalCode } from '../refusal.js';
 import type { Admission } from './admit.js';
 import type { PolicyDecision } from './ask-policies.js';
@@ -99,7 +100,9 @@ function switchedOn(scope: RequestScope, policy: Policy): RequestScope {
   const { holder, mitzAnswers } = scope;
   const policies = [...holder.policies.filter(({ mode }) => mode !== 'shadow'), { ...policy, mode: 'allow' as const }];
   const mitz = holder.mitz && { ask: async () => ({ permit: true, cached: true }), probes: () => [] };
-  return { ...scope, holder: { ...holder, policies, mitz }, mitzAnswers: new Map(mitzAnswers) };
+  // A trial must not use up the time that the enforced policies have for the rest of a batch.
+  const policyTime = new PolicyTime(scope.limits.policy_seconds);
+  return { ...scope, holder: { ...holder, policies, mitz }, mitzAnswers: new Map(mitzAnswers), policyTime };
 }
 
 function failed(error: unknown): Verdict {
