@@ -56,6 +56,15 @@ const TASK = of(undefined, 'Task/referral', {
   input: [{ valueReference: ref('Composition/handover') }],
 });
 
+const transaction = (...entry) =>
+  ['POST', '', { body: { resourceType: 'Bundle', type: 'transaction', entry } }] as const;
+const posted = (resource, fullUrl?) => ({ fullUrl, resource, request: { method: 'POST', url: resource.resourceType } });
+const updated = (resource, fullUrl?) => ({
+  fullUrl,
+  resource,
+  request: { method: 'PUT', url: `${resource.resourceType}/${resource.id}` },
+});
+
 /** `get` and `open` ask under the policy `use`. `send` asks under one that allows anything. */
 async function start(t, use, ...records) {
   const policies = [{ use }, fixturePolicy('allow_all', { permit_params: ['_include'] })];
@@ -226,8 +235,11 @@ test("a Binary, Specimen or home without a subject is the patient's who refers t
 
 test('under the loosest policy, no write forges or widens a grant, or claims a resource', async (t) => {
   const closed = { ...TASK, id: 'closed', status: 'cancelled' };
-  const foreign = { ...TASK, id: 'foreign', requester: organization(CALLER_URA) };
-  const pep = await start(t, 'referral', TASK, closed, foreign, of(undefined, 'Specimen/loose'));
+  const foreign = { ...TASK, id: 'foreign', requester: organization(CALLER_URA), basedOn: [ref('Observation/obs-a')] };
+  const period = { start: '2999' };
+  const input = ['Task/foreign', 'Observation/later'].map((key) => ({ valueReference: ref(key) }));
+  const planned = { ...TASK, id: 'planned', restriction: { period }, input };
+  const pep = await start(t, 'referral', TASK, closed, foreign, planned, of(undefined, 'Specimen/loose'));
   const put = (resource) => ['PUT', `/${resource.resourceType}/${resource.id}`, { body: resource }] as const;
   const post = (resource) => ['POST', `/${resource.resourceType}`, { body: resource }] as const;
   const patch = (key, ...body) =>
@@ -243,7 +255,28 @@ test('under the loosest policy, no write forges or widens a grant, or claims a r
     post({ ...TASK, requester: ref('#o'), contained: [holder] }),
     post({ ...TASK, requester: ref('Organization/later') }),
     post({ ...TASK, requester: { agent: organization(CALLER_URA), onBehalfOf: organization(HOLDER_URA) } }),
-    ['POST', '', { body: { resourceType: 'Bundle', type: 'transaction', entry } }],
+    // A lenient server drops or mends these parts, and what it then stores is a grant.
+    post({ ...TASK, requester: { ...TASK.requester, onBehalfOf: organization(CALLER_URA) } }),
+    post({ ...TASK, requester: { agent: TASK.requester, onBehalfOf: { unknown: 'element' } } }),
+    post({ ...TASK, requester: undefined, requesterReference: TASK.requester }),
+    post({ ...TASK, owner: undefined, ownerReference: TASK.owner }),
+    post({
+      ...TASK,
+      requester: { reference: 'Organization/holder', identifier: [{}, organization(CALLER_URA).identifier] },
+    }),
+    transaction(...entry),
+    transaction(
+      posted(observation('new', A.id, { hasMember: [ref('Observation/obs-a')] }), 'urn:uuid:1'),
+      updated(observation('photo', A.id, { hasMember: [ref('urn:uuid:1')] })),
+    ),
+    transaction(
+      updated(binary('of-b'), 'urn:uuid:1'),
+      posted(of(A.id, 'DocumentReference/new', attachment('urn:uuid:1'))),
+    ),
+    put({ ...foreign, focus: foreign.basedOn[0] }),
+    patch('Task/foreign', { op: 'copy', from: '/basedOn/0', path: '/focus' }),
+    put({ ...COMPOSITION, author: [ref('PractitionerRole/nurse/_history/1')] }),
+    put(observation('later', A.id, { hasMember: [ref('Observation/obs-a')] })),
     put({ ...TASK, focus: ref('Observation/obs-a') }),
     put({ ...closed, status: 'requested' }),
     put({ ...foreign, requester: TASK.requester }),
@@ -270,14 +303,139 @@ test('under the loosest policy, no write forges or widens a grant, or claims a r
       JSON.stringify(write),
     );
   }
+  const nurse = of(undefined, 'Practitioner/nurse', {
+    extension: [{ url: 'urn:x', valueReference: ref('Condition/x') }],
+  });
+  const forB = await pep.token({ patient_bsn: B.bsn });
+  assertRefused(await pep.send('PUT', '/Practitioner/nurse', { body: nurse, token: forB }), 403, 'write_not_permitted');
   assert.deepEqual(pep.fhir.writes(), []);
   for (const write of [
     put({ ...TASK, status: 'accepted' }),
     post(foreign),
-    put(observation('photo', A.id, { status: 'amended', hasMember: [ref('Observation/test')] })),
+    put(observation('photo', A.id, { status: 'amended' })),
+    put(COMPOSITION),
+    post({ ...foreign, requester: { ...organization(CALLER_URA), reference: 'Organization/their-own-id' } }),
     put(observation('obs-a', A.id, { performer: [ref('Practitioner/doctor')] })),
     post(of(A.id, 'DocumentReference/new', attachment('Binary/letter'))),
   ]) {
     assert.ok((await pep.send(...write)).status < 300, JSON.stringify(write));
   }
+});
+
+test("an upload in a transaction is the patient's whose new DocumentReference names it", async (t) => {
+  const pep = await start(t, 'documents');
+  const upload = (...owners) =>
+    transaction(
+      posted(binary('new'), 'urn:uuid:1'),
+      ...owners.map((owner) => posted(of(owner, 'DocumentReference/new', attachment('urn:uuid:1')))),
+    );
+  const send = async ([method, path, options]: ReturnType<typeof upload>, patient_bsn) =>
+    pep.send(method, path, { ...options, token: await pep.token({ patient_bsn }) });
+  for (const refused of [upload(), upload(B.id), upload(A.id, B.id)])
+    assert.equal((await send(refused, A.bsn)).status, 403);
+  assert.deepEqual(pep.fhir.writes(), []);
+  const response = await send(upload(A.id), A.bsn);
+  assert.equal(response.status, 200, response.text);
+});
+
+test('a Task is found however its parties are written, and under a token with a patient or more scopes', async (t) => {
+  const identifier = [URA, 'urn:oid:2.16.528.1.1007.3.3'].map((system) => ({ system, value: CALLER_URA }));
+  const contained = [of(undefined, 'Organization/own', { identifier })];
+  const pep = await start(
+    t,
+    'referral',
+    of(undefined, 'Organization/twice', { identifier }),
+    of(undefined, 'Organization/department', { partOf: ref('Organization/twice') }),
+    of(undefined, 'HealthcareService/contains', { contained, providedBy: ref('#own') }),
+  );
+  for (const owner of [
+    'Organization/twice',
+    'Organization/department/_history/1',
+    'HealthcareService/contains',
+    `${pep.fhir.url}/HealthcareService/ward`,
+  ]) {
+    pep.fhir.put({ ...TASK, owner: ref(owner) });
+    assert.deepEqual(await pep.open([...OPENED, ...CLOSED]), OPENED, owner);
+  }
+  const forPatient = async ({ bsn }) => ({ token: await pep.token({ scope: 'referral', patient_bsn: bsn }) });
+  assert.deepEqual(await pep.open([...OPENED, ...CLOSED], await forPatient(A)), OPENED);
+  assert.deepEqual(await pep.open(OPENED, await forPatient(B)), []);
+});
+
+for (const [use, root] of [
+  ['eoverdracht_sender', GRANT],
+  ['referral', TASK],
+] as const) {
+  test(`under ${use}, a Task that a handover leads to can be read and not moved`, async (t) => {
+    const transport = { ...TASK, id: 'transport', input: undefined, owner: ref('Organization/holder') };
+    const pep = await start(t, use, root, transport, { ...COMPOSITION, section: [{ entry: [ref('Task/transport')] }] });
+    assert.deepEqual(await pep.open(['Task/transport']), ['Task/transport']);
+    const body = { ...transport, status: 'cancelled' };
+    const token = await pep.token({ scope: use });
+    assertRefused(await pep.send('PUT', '/Task/transport', { body, token }), 403, 'not_allowed');
+    assert.deepEqual(pep.fhir.writes(), []);
+  });
+
+  test(`under ${use}, an older version opens only where a reference names it`, async (t) => {
+    const wound = (detail) => of(A.id, 'Condition/wound', { evidence: [{ detail: [ref(detail)] }] });
+    const pep = await start(t, use, root, wound('Observation/test'), wound('Practitioner/doctor'), {
+      ...COMPOSITION,
+      section: [{ entry: [ref(`${PUBLIC_URL}/Condition/wound/_history/2`)] }],
+    });
+    const opened = ['Condition/wound/_history/2', 'Observation/test', 'Condition/wound', 'Condition/wound/_history/3'];
+    const closed = ['Condition/wound/_history/1', 'Observation/photo', 'Composition/handover/_history/1'];
+    assert.deepEqual(await pep.open([...opened, ...closed]), opened);
+  });
+
+  test(`under ${use}, two handovers of 500 resources are each walked once`, async (t) => {
+    const pep = await start(t, use);
+    const handovers = ['first', 'second'].map((id) => {
+      const keys = Array.from({ length: 500 }, (_, index) => `Observation/${use[0]}-${id}-${index}`);
+      for (const key of keys) pep.fhir.put(of(A.id, key));
+      const key = `Composition/${use[0]}-${id}`;
+      pep.fhir.put(of(A.id, key, { section: [{ entry: keys.map((one) => ref(one)) }] }));
+      pep.fhir.put(
+        root === GRANT ? grant(id, A.id, 'eoverdracht', [key]) : { ...TASK, id, input: [], focus: ref(key) },
+      );
+      return keys.slice(-4);
+    });
+    const batchesFor = async (keys) => {
+      pep.reset();
+      for (const { status } of await Promise.all(keys.map((key) => pep.get(key)))) assert.equal(status, 200);
+      return pep.fhir.requests.filter(({ path }) => path === '/Observation/_search').length;
+    };
+    const [first, second] = handovers;
+    assert.equal(await batchesFor(second.slice(0, 1)), 10);
+    assert.equal(await batchesFor([...first, ...second]), 0);
+  });
+}
+
+test('a resource without a subject opens as soon as it is added, whichever handover was read last', async (t) => {
+  const other = of(B.id, 'Composition/other');
+  const pep = await start(
+    t,
+    'eoverdracht_sender',
+    GRANT,
+    other,
+    grant('b', B.id, 'eoverdracht', ['Composition/other']),
+  );
+  const keys = ['Composition/other', 'Binary/loose', 'Composition/other', 'Practitioner/doctor'];
+  assert.deepEqual(await pep.open(keys), ['Composition/other', 'Composition/other']);
+  pep.fhir.put(observation('photo', A.id, { derivedFrom: [ref('Binary/loose')] }));
+  assert.deepEqual(await pep.open(keys.slice(0, 2)), keys.slice(0, 2));
+  pep.fhir.put({ ...COMPOSITION, author: [ref('Practitioner/doctor')] });
+  assert.deepEqual(await pep.open(keys.slice(2)), keys.slice(2));
+});
+
+test('an overwritten Binary opens only in a version that a DocumentReference names', async (t) => {
+  const letter = (url) => of(A.id, 'DocumentReference/letter', { status: 'current', ...attachment(url) });
+  const pep = await start(t, 'documents', letter('Binary/letter'), binary('letter'));
+  const [old, current] = ['Binary/letter/_history/1', 'Binary/letter/_history/2'];
+  const any = { token: await pep.token() };
+  assert.deepEqual(
+    [await pep.open([old, 'Binary/letter']), await pep.open([old, current], any)],
+    [['Binary/letter'], [current]],
+  );
+  pep.fhir.put(letter(old));
+  assert.deepEqual(await pep.open([old, current, 'Binary/letter']), [old]);
 });

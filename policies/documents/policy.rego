@@ -32,6 +32,13 @@ reasons contains "consent_missing" if not mitz.consented_or_no_patient_data
 resource_in_scope if {
 	sections.holds_resource(readable)
 	not attachment_withdrawn
+	not version_unnamed
+}
+
+# An earlier version may have been overwritten because it held the wrong letter.
+version_unnamed if {
+	fhir.interaction == "vread"
+	count(input.resource.properties.referrer_codes) == 0
 }
 
 # A Binary is decided as the DocumentReferences that name it. One valid one is enough, as an error is often filed anew.
@@ -50,6 +57,13 @@ in_scope if {
 in_scope if {
 	fhir.fits_statement
 	sections.read(readable)
+}
+
+# GET Binary/{id}/_history/{version}, where that is an attachment's URL
+in_scope if {
+	fhir.fits_statement
+	fhir.interaction == "vread"
+	type == "Binary"
 }
 
 type := input.resource.type

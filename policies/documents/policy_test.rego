@@ -37,3 +37,9 @@ test_a_binary_follows_its_references if {
 	not documents.allow with input as example.with_content(request, {"referrer_codes": [misfiled]})
 	documents.allow with input as example.with_content(request, {"referrer_codes": [misfiled, {"status": ["current"]}]})
 }
+
+test_a_version_of_a_binary_must_be_named if {
+	request := example.consented("vread", "Binary")
+	not documents.allow with input as example.with_content(request, {"referrer_codes": []})
+	documents.allow with input as example.with_content(request, {"referrer_codes": [{"status": ["current"]}]})
+}

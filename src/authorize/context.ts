@@ -6,6 +6,7 @@ import type { Requester } from '../fhir/consent/actors.js';
 import { answersByScope } from '../fhir/consent/evaluate.js';
 import type { AccessConsent } from '../fhir/consent/provisions.js';
 import { contentOf } from '../fhir/content.js';
+import type { Element } from '../fhir/document/document.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import type { Holder } from '../holder/holder.js';
 import type { Owners } from '../holder/owners.js';
@@ -71,7 +72,7 @@ export class ContextSources {
     const granted =
       needs(policies, 'grants') && type && id && interaction !== 'notification'
         ? await new Grants(holder, this.consents, needs(policies, 'tasks')).on(
-            `${type}/${id}`,
+            this.request,
             current,
             target.patient,
             !target.needsGrant,
@@ -83,8 +84,7 @@ export class ContextSources {
     const readsReferrers = policies.some(
       ({ reads }) => reads.content === 'all' || reads.content.includes('referrer_codes'),
     );
-    const referrers =
-      current && type === 'Binary' && readsReferrers ? await this.owners.resources.referrersOf(current) : undefined;
+    const referrers = current && type === 'Binary' && readsReferrers ? await this.referrersOf(current) : undefined;
     return {
       holder: holder.config,
       subject: await this.subject(policies),
@@ -96,6 +96,11 @@ export class ContextSources {
       localConsent: needs(policies, 'local_consent') ? answersByScope(consents) : undefined,
       content: needs(policies, 'content') ? contentOf(current, written, holder.addresses, referrers) : undefined,
     };
+  }
+
+  private referrersOf(binary: Element): Promise<Element[]> {
+    const { resources } = this.owners;
+    return this.request.interaction === 'vread' ? resources.referrersOfVersion(binary) : resources.referrersOf(binary);
   }
 }
 

@@ -1,4 +1,4 @@
-import { urasOfParty } from '../context/grants/tasks.js';
+import { Parties } from '../context/grants/parties.js';
 import { type Patient, PatientConflict } from '../context/patients.js';
 import { isAccessRule } from '../fhir/consent/provisions.js';
 import type { Element } from '../fhir/document/document.js';
@@ -62,7 +62,9 @@ export async function findPatient(
   const isRestrictable = mayRestrict(scope.holder, policies);
   const stored = await fetchStored(scope, request, named, isRestrictable || needs(policies, 'content'));
   const current = stored?.status === 200 ? stored.document?.root : undefined;
-  const storedOwner = current ? await new Owners(scope).of(current) : NOBODY;
+  // In a transaction `owners` knows what would be stored, which says nothing about what is.
+  const storedOwners = new Owners(scope, undefined, owners.resources);
+  const storedOwner = current ? await storedOwners.of(current, { mayBeOld: interaction === 'vread' }) : NOBODY;
   const creates = interaction === 'create' || (interaction === 'update' && stored?.status === 404);
   if (current && changesInstance(request)) checkChange(request, current, storedOwner, written);
 
@@ -110,9 +112,12 @@ export async function isCallersTask(
   stored: Element | undefined,
   owners: Owners,
 ): Promise<boolean> {
-  const uras =
-    stored?.resourceType === 'Task' ? await urasOfParty(stored, 'requester', owners.resources, holder.addresses) : [];
-  return uras.join() === caller.properties.subject_organization_id;
+  if (stored?.resourceType !== 'Task') return false;
+  return new Parties(owners.resources, holder.addresses).is(
+    stored,
+    'requester',
+    caller.properties.subject_organization_id,
+  );
 }
 
 function knownPatient({ holder }: RequestScope, key: PatientKey): Promise<Patient> {

@@ -2,13 +2,17 @@
 // themselves, under whatever policy. They come after the decision, so only a caller who may write learns from them.
 
 import { Grants } from '../context/grants/grants.js';
-import { OPEN_STATUSES, PARTY_ELEMENTS, UNRESOLVED, urasOfParty } from '../context/grants/tasks.js';
+import { PARTY_ELEMENTS, Parties, UNRESOLVED } from '../context/grants/parties.js';
+import { isOpen } from '../context/grants/tasks.js';
 import type { Patient } from '../context/patients.js';
 import { isOwnedThroughReferrers } from '../context/stored-resources.js';
 import { changedElements } from '../fhir/content.js';
-import { type Element, valueAt } from '../fhir/document/document.js';
+import type { Element } from '../fhir/document/document.js';
+import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { belongsTo, bsnsIn } from '../fhir/ownership/patient.js';
-import { localKey, localKeysIn } from '../fhir/references.js';
+import { spellingsOf } from '../fhir/ownership/rules.js';
+import { localKey } from '../fhir/references.js';
+import { addedLinks } from '../fhir/request/added-links.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { Refusal } from '../refusal.js';
@@ -23,7 +27,7 @@ interface Write {
   /** Absent for a patch and a delete. */
   readonly written: Element | undefined;
   readonly patient: Patient | undefined;
-  /** The keys that the resource would newly refer to. */
+  /** What the resource would newly refer to: see `addedLinks`. */
   readonly added: readonly string[];
 }
 
@@ -37,16 +41,12 @@ export async function checkForgery(
   const stored = target.stored?.status === 200 ? target.stored.document?.root : undefined;
   const body = request.document?.root;
   const isPatch = request.interaction === 'patch';
-  const before = new Set(stored ? localKeysIn(stored, addresses) : []);
-  const after =
-    body &&
-    (isPatch ? valuesIn(body).flatMap((value) => localKey(value, addresses) ?? []) : localKeysIn(body, addresses));
-  const added = [...new Set(after)].filter((key) => !before.has(key));
+  const added = body ? addedLinks(request, body, stored, addresses) : [];
   const write: Write = { request, stored, written: isPatch ? undefined : body, patient: target.patient, added };
   if (request.type === 'Patient') await checkLinks(scope, write, sources);
   if (request.type === 'Task') await checkTask(scope, write, sources);
   if (needs(scope.holder.policies, 'tasks')) checkParty(scope, write);
-  await checkClaims(write, sources);
+  await checkClaims(scope, write, sources);
   if (needs(scope.holder.policies, 'grants')) await checkWidening(scope, write, sources);
 }
 
@@ -78,14 +78,15 @@ async function checkTask(
   { stored, written }: Write,
   { owners }: ContextSources,
 ): Promise<void> {
+  const parties = new Parties(owners.resources, holder.addresses);
   const mayBeGrant = async (task: Element | undefined): Promise<boolean> => {
-    if (!task?.children('owner').length) return false;
-    const uras = await urasOfParty(task, 'requester', owners.resources, holder.addresses);
+    if (!task || spellingsOf('owner').every((name) => task.children(name).length === 0)) return false;
+    const uras = await parties.possibleRequesters(task);
     return uras.includes(holder.config.ura) || (uras.includes(UNRESOLVED) && needs(holder.policies, 'tasks'));
   };
   if (!(await mayBeGrant(stored)) && !(await mayBeGrant(written))) return;
   const changed = stored && written ? changedElements(stored, written, holder.addresses) : undefined;
-  const mayMove = !changed?.includes('status') || OPEN_STATUSES.includes((stored && valueAt(stored, 'status')) ?? '');
+  const mayMove = !changed?.includes('status') || (stored && isOpen(stored));
   if (mayMove && changed?.every((name) => STATUS_ELEMENTS.includes(name))) return;
   throw refuse(
     'Of a Task that the data holder may have requested, only the status can change, by an update while it is open.',
@@ -95,18 +96,25 @@ async function checkTask(
 /** A Task may name its parties through these resources. A new one gets an id that no Task has yet. */
 function checkParty({ holder }: RequestScope, { request, stored, written }: Write): void {
   const { type = '', interaction } = request;
-  const outward = Object.hasOwn(PARTY_ELEMENTS, type) ? PARTY_ELEMENTS[type] : undefined;
+  const outward = PARTY_ELEMENTS.get(type);
   if (!outward || interaction === 'create') return;
   const changed = written && changedElements(stored, written, holder.addresses);
-  if (changed?.every((name) => name !== 'identifier' && name !== outward)) return;
+  const fixed = ['identifier', 'contained', ...spellingsOf(outward)];
+  if (changed?.every((name) => !fixed.includes(name))) return;
   throw refuse(
     `Referrals find their organisations through ${type}.identifier and .${outward}. Send an update that keeps those.`,
   );
 }
 
 /** A resource without a subject belongs to the patient whose resources refer to it. So a new reference could claim it. */
-async function checkClaims({ added, patient }: Write, { owners }: ContextSources): Promise<void> {
-  const keys = added.filter((key) => isOwnedThroughReferrers(key.split('/')[0]));
+async function checkClaims(
+  { holder }: RequestScope,
+  { added, patient }: Write,
+  { owners }: ContextSources,
+): Promise<void> {
+  const keys = added
+    .flatMap((url) => localKey(url, holder.addresses) ?? owners.storedKeyOf(url) ?? [])
+    .filter((key) => isOwnedThroughReferrers(key.split('/')[0]));
   await owners.resources.readAll(keys);
   for (const key of keys) {
     const target = await owners.resources.read(key);
@@ -119,21 +127,19 @@ async function checkClaims({ added, patient }: Write, { owners }: ContextSources
   }
 }
 
+/** A grant opens whatever its handover refers to, so a new reference anywhere in it would open more. */
 async function checkWidening(
   { holder }: RequestScope,
-  { request, patient, added }: Write,
+  { request, stored, written, patient, added }: Write,
   { consents }: ContextSources,
 ): Promise<void> {
   if (!request.id || added.length === 0) return;
+  // What names no patient may be in the handover of any, whichever patient the token is for.
+  const resource = stored ?? written;
+  const namesPatient = resource && ownerOf(resource, holder, []).kind === 'patient';
   const grants = new Grants(holder, consents, needs(holder.policies, 'tasks'));
-  const opened = await grants.around(`${request.type}/${request.id}`, patient);
-  if (opened.some((reached) => added.some((key) => !reached.has(key)))) {
+  if (await grants.isHandedOver(`${request.type}/${request.id}`, namesPatient ? patient : undefined))
     throw refuse('The resource is part of a handover, so it cannot be given new references.');
-  }
-}
-
-function valuesIn(element: Element): string[] {
-  return element.value === undefined ? element.children().flatMap(valuesIn) : [element.value];
 }
 
 function refuse(detail: string): Refusal {

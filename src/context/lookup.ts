@@ -49,9 +49,10 @@ export class Lookup {
   ) {}
 
   /** Undefined when it is absent or deleted. */
-  read(resourceType: string, id: string): Promise<Element | undefined> {
+  read(resourceType: string, id: string, version?: string): Promise<Element | undefined> {
     return this.withBudget(async (memory) => {
-      const root = await this.send(await callFor(client.read({ resourceType, id })), memory);
+      const reading = version ? client.vread({ resourceType, id, version }) : client.read({ resourceType, id });
+      const root = await this.send(await callFor(reading), memory);
       if (root && (root.resourceType !== resourceType || valueAt(root, 'id') !== id))
         throw new Error('a read gave another resource');
       return root;

@@ -1,7 +1,7 @@
 import type { Addresses } from '../fhir/addresses.js';
 import { type Element, valueAt } from '../fhir/document/document.js';
 import type { Types } from '../fhir/ownership/rules.js';
-import { keyOf, localKeysIn, versionedKeyOf } from '../fhir/references.js';
+import { keyOf, type Link, linksIn, localKeysIn, localTarget, versionedKeyOf } from '../fhir/references.js';
 import { isId } from '../fhir/request/routes.js';
 import type { Lookup } from './lookup.js';
 
@@ -41,7 +41,7 @@ export class StoredResources {
 
   constructor(private readonly server: Server) {}
 
-  /** Undefined when it is absent or deleted. */
+  /** `key` may name a version. Undefined when it is absent or deleted. */
   async read(key: string): Promise<Element | undefined> {
     if (!this.byKey.has(key)) await this.readAll([key]);
     return this.byKey.get(key);
@@ -55,10 +55,12 @@ export class StoredResources {
   async readAll(keys: Iterable<string>): Promise<void> {
     const { lookup, types } = this.server;
     const byType = new Map<string, Set<string>>();
+    const versions = new Set<string>();
     for (const key of keys) {
-      const [type = '', id = ''] = key.split('/');
-      if (!this.byKey.has(key) && types.has(type) && isId(id))
-        byType.set(type, (byType.get(type) ?? new Set<string>()).add(id));
+      const [type = '', id = '', , version] = key.split('/');
+      if (this.byKey.has(key) || !types.has(type) || !isId(id)) continue;
+      if (version) versions.add(key);
+      if (!this.byKey.has(`${type}/${id}`)) byType.set(type, (byType.get(type) ?? new Set<string>()).add(id));
     }
     for (const [type, ids] of byType) {
       // A Binary cannot be searched for.
@@ -71,18 +73,30 @@ export class StoredResources {
         for (const id of batch) this.byKey.set(`${type}/${id}`, byId.get(id));
       }
     }
+    // Old versions cannot be fetched in batches, but the version that is named is mostly the current one.
+    for (const key of versions) {
+      const [type = '', id = '', , version] = key.split('/');
+      const current = this.byKey.get(`${type}/${id}`);
+      const isOld = current && versionedKeyOf(current) !== key;
+      this.byKey.set(key, isOld ? await lookup.read(type, id, version) : current);
+    }
   }
 
   /** The stored resources that refer to this one. Those of `others` are looked up along with it, as they will be asked next. */
   async referrersOf(resource: Element, others: () => Element[] = () => []): Promise<Element[]> {
     const { resourceType = '' } = resource;
-    if (!this.referrers.has(keyOf(resource))) {
-      const alike = others().filter(
-        (other) => other.resourceType === resourceType && !this.referrers.has(keyOf(other)),
-      );
+    const isNew = (one: Element): boolean => !this.referrers.has(versionedKeyOf(one));
+    if (isNew(resource)) {
+      const alike = others().filter((other) => other.resourceType === resourceType && isNew(other));
       for (const batch of batches([resource, ...alike], BATCH / 10)) await this.findReferrers(resourceType, batch);
     }
-    return this.referrers.get(keyOf(resource)) ?? [];
+    return this.referrers.get(versionedKeyOf(resource)) ?? [];
+  }
+
+  /** Those of its referrers that name this very version. */
+  async referrersOfVersion(resource: Element): Promise<Element[]> {
+    const isVersion = ({ url }: Link): boolean => localTarget(url, this.server.addresses) === versionedKeyOf(resource);
+    return (await this.referrersOf(resource)).filter((referrer) => linksIn(referrer).some(isVersion));
   }
 
   private async findReferrers(targetType: string, targets: readonly Element[]): Promise<void> {
@@ -99,7 +113,7 @@ export class StoredResources {
         for (const key of localKeysIn(referrer, addresses)) found.get(key)?.push(referrer);
       }
     }
-    for (const [key, referrers] of found) this.referrers.set(key, referrers);
+    for (const target of targets) this.referrers.set(versionedKeyOf(target), found.get(keyOf(target)) ?? []);
   }
 }
 

@@ -46,6 +46,12 @@ export function localKey(url: string, addresses: Addresses): string | undefined 
   return RELATIVE.test(path) ? lastTwoSegments(path) : undefined;
 }
 
+/** As `localKey`, with `/_history/n` if the URL names a version. */
+export function localTarget(url: string, addresses: Addresses): string | undefined {
+  const key = localKey(url, addresses);
+  return key && key + (/\/_history\/[^/]+$/.exec(url)?.[0] ?? '');
+}
+
 export function localKeysIn(element: Element, addresses: Addresses): string[] {
   return [...new Set(linksIn(element).flatMap(({ url }) => localKey(url, addresses) ?? []))];
 }

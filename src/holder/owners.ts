@@ -2,7 +2,7 @@ import { isOwnedThroughReferrers, StoredResources } from '../context/stored-reso
 import { type Element, valueAt } from '../fhir/document/document.js';
 import { indexEntries, ownerOf, type Place } from '../fhir/ownership/owner-of.js';
 import { NOBODY, type Owner, together, UNNAMED, UNTOLD } from '../fhir/ownership/patient.js';
-import { keyOf, localKeysIn } from '../fhir/references.js';
+import { keyOf, linksIn, localKey, localKeysIn, versionedKeyOf } from '../fhir/references.js';
 import { isUrn } from '../fhir/request/bundle-entry.js';
 import type { RequestScope } from './request-scope.js';
 import { fetchResource } from './upstream.js';
@@ -13,6 +13,8 @@ const MAX_FETCHES = 200;
 
 interface Where extends Pick<Place, 'fullUrl' | 'anonymous'> {
   readonly skipsReferrers?: boolean;
+  /** Set when the resource may be an older version. */
+  readonly mayBeOld?: boolean;
 }
 
 /**
@@ -24,12 +26,12 @@ export class Owners {
   private readonly followed = new Map<string, Promise<Owner>>();
   private local: Map<string | undefined, Element> | undefined;
   private fetches = 0;
-  private stored: StoredResources | undefined;
   private referring: Map<string, Element[]> | undefined;
 
   constructor(
     private readonly scope: RequestScope,
     private readonly bundle?: Element,
+    private stored?: StoredResources,
   ) {
     const index = bundle && indexEntries(bundle);
     // Of a transaction's fullUrls, only those that are sent on mean anything to the server.
@@ -55,11 +57,38 @@ export class Owners {
       via,
     );
     if (via.length > 0) return this.through(via, owner, steps + 1);
-    const isOrphan = owner === UNNAMED && !where.anonymous && isOwnedThroughReferrers(resource.resourceType);
-    return isOrphan && !where.skipsReferrers ? this.ofReferrers(resource) : owner;
+    if (owner !== UNNAMED || where.skipsReferrers || !isOwnedThroughReferrers(resource.resourceType)) return owner;
+    return where.anonymous ? this.ofUpload(resource) : this.ofReferrers(resource, where);
   }
 
-  private async ofReferrers(resource: Element): Promise<Owner> {
+  /** The `Type/id` of the stored resource that a transaction's entry with this `urn:` is about, if it is about one. */
+  storedKeyOf(fullUrl: string): string | undefined {
+    const entry = this.transactionEntries().find((one) => valueAt(one, 'fullUrl') === fullUrl);
+    if (!entry || valueAt(entry, 'request.method') === 'POST') return undefined;
+    const [url = ''] = (valueAt(entry, 'request.url') ?? '').split('?');
+    return localKey(url, this.scope.holder.addresses);
+  }
+
+  private transactionEntries(): Element[] {
+    return this.bundle && valueAt(this.bundle, 'type') === 'transaction' ? this.bundle.children('entry') : [];
+  }
+
+  /** What a transaction creates is no one's yet. So it may be the patient's whose new resources refer to it. */
+  private ofUpload(resource: Element): Owner {
+    const entries = this.transactionEntries();
+    const source = resource.source();
+    const fullUrls = entries
+      .filter((entry) => entry.children('resource').some((one) => one.source() === source))
+      .map((entry) => valueAt(entry, 'fullUrl'))
+      .filter(isUrn);
+    const referrers = entries
+      .filter((entry) => /^(?:POST|PUT)$/.test(valueAt(entry, 'request.method') ?? ''))
+      .flatMap((entry) => entry.children('resource'))
+      .filter((other) => linksIn(other).some(({ url }) => fullUrls.includes(url)));
+    return this.sharedBy(referrers);
+  }
+
+  private async ofReferrers(resource: Element, { mayBeOld }: Where): Promise<Owner> {
     const { holder } = this.scope;
     // What a transaction would store is the caller's word, and cannot make a resource anyone's.
     const answered = (): Element[] =>
@@ -76,8 +105,21 @@ export class Owners {
       ...(await this.resources.referrersOf(resource, orphans)),
       ...(this.referring.get(keyOf(resource)) ?? []),
     ];
+    const isInHistory = this.bundle && valueAt(this.bundle, 'type') === 'history';
+    const mayBeReplaced = resource.resourceType === 'Binary' && (mayBeOld || isInHistory);
+    return mayBeReplaced && (await this.isReplaced(resource)) ? UNNAMED : this.sharedBy(referrers);
+  }
+
+  /** A Binary is overwritten when it held the wrong letter. So an old version is no one's, unless a link names it. */
+  private async isReplaced(binary: Element): Promise<boolean> {
+    if ((await this.resources.referrersOfVersion(binary)).length > 0) return false;
+    const current = await this.resources.read(keyOf(binary));
+    return !current || versionedKeyOf(current) !== versionedKeyOf(binary);
+  }
+
+  private sharedBy(referrers: readonly Element[]): Owner {
     const owners = referrers
-      .map((referrer) => ownerOf(referrer, { ...holder, entries: this.entries }, []))
+      .map((referrer) => ownerOf(referrer, { ...this.scope.holder, entries: this.entries }, []))
       .filter((one) => one !== UNNAMED);
     const owner = owners.reduce(together, NOBODY);
     return owner === NOBODY ? UNNAMED : owner;

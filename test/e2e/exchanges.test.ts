@@ -82,7 +82,12 @@ test("BgZ, on Nictiz's STU3 records", async (t) => {
       (number) => `MedicationAdministration/zib-medicationadministration-${number}`,
     ),
     'the Observation that a device is used for lies outside the sections': [
-      'abilitytoperformmouthcareactivities', 'bladderfunction', 'hearingfunction', 'mobility', 'stoma', 'visualfunction',
+      'abilitytoperformmouthcareactivities',
+      'bladderfunction',
+      'hearingfunction',
+      'mobility',
+      'stoma',
+      'visualfunction',
     ].map((name) => `Observation/zib-${name}-01`),
   });
 });
@@ -132,7 +137,11 @@ test("PZP, by IKNL's STU3 searches", async (t) => {
     resource('RelatedPerson/exchange-acp', { patient: subject }),
     resource('Condition/exchange-acp', { subject }),
     resource('Device/exchange-acp', { patient: subject, type: coded('465460004') }),
-    resource('Encounter/exchange-acp', { subject, reason: [coded('713603004')], participant: [{ individual: doctor }] }),
+    resource('Encounter/exchange-acp', {
+      subject,
+      reason: [coded('713603004')],
+      participant: [{ individual: doctor }],
+    }),
     resource('Procedure/exchange-acp', { subject, code: coded('713603004'), context: talk, reasonReference: [reason] }),
     resource('Consent/exchange-acp-limit', directive('11291000146105')),
     resource('Consent/exchange-acp-will', directive('11341000146107')),
@@ -207,10 +216,16 @@ for (const version of ['R4', 'STU3']) {
       }),
     ]);
     const queries = ['DocumentReference?status=current', 'DocumentManifest?status=current'];
-    const { pep, token, opened } = await underMitz(t, version, 'documents', await forPatients(hapi, ['999993021'], queries), {
-      'an encounter is no document': [visit.reference],
-      'it was entered in error': ['DocumentReference/exchange-wrong'],
-    });
+    const { pep, token, opened } = await underMitz(
+      t,
+      version,
+      'documents',
+      await forPatients(hapi, ['999993021'], queries),
+      {
+        'an encounter is no document': [visit.reference],
+        'it was entered in error': ['DocumentReference/exchange-wrong'],
+      },
+    );
     assert.equal(await assertOpensAsPdf(pep, token, opened), 5);
     assertRefused(await pep.get('/Binary/exchange-wrong', { token }), 403, 'not_allowed');
   });
@@ -241,7 +256,13 @@ test("eOverdracht, on Nictiz's STU3 records, by read and by $document", async (t
   }
   const permit = grant(id, body.entry[0].resource.id, 'eoverdracht', [`Composition/${id}`]);
   permit.provision.actor[0] = { ...permit.provision.actor[0], reference: organization(receiver) };
-  const consent = { ...asStu3(permit), action: undefined, actor: undefined, data: undefined, except: [permit.provision] };
+  const consent = {
+    ...asStu3(permit),
+    action: undefined,
+    actor: undefined,
+    data: undefined,
+    except: [permit.provision],
+  };
   await store(STU3, [...handover('STU3', id, subject, entries), consent]);
 
   const pep = await proxy(t, 'STU3', 'eoverdracht_sender');
@@ -250,7 +271,11 @@ test("eOverdracht, on Nictiz's STU3 records, by read and by $document", async (t
   const requests = [`Composition/${id}`, `Composition/${id}/$document`];
   const links = await receive(pep, STU3, token, requests);
   assertClosed(t, links, {
-    "it is another patient's": ['DeviceUseStatement/zib-infusion-01', 'EpisodeOfCare/nl-core-episodeofcare-01', 'Observation/zib-stoma-bladderfunction-01'],
+    "it is another patient's": [
+      'DeviceUseStatement/zib-infusion-01',
+      'EpisodeOfCare/nl-core-episodeofcare-01',
+      'Observation/zib-stoma-bladderfunction-01',
+    ],
   });
   assert.ok([...entries, `Observation/${id}`].every((key) => links.opened.includes(key)));
   assert.equal(await assertOpensAsPdf(pep, token, links.opened), 1);

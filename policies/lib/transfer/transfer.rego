@@ -14,8 +14,8 @@ user_known_or_not_needed if user_known
 
 user_known_or_not_needed if input.resource.type == "Task"
 
-# GET {type}/{id}
-asks_one_resource if fhir.interaction == "read"
+# GET {type}/{id}, perhaps with /_history/{version}: a handover may refer to the version that was handed over.
+asks_one_resource if fhir.reads
 
 # GET Composition/{id}/$document
 asks_one_resource if {

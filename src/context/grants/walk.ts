@@ -1,15 +1,18 @@
 import type { Addresses } from '../../fhir/addresses.js';
 import type { Element } from '../../fhir/document/document.js';
-import { localKeysIn } from '../../fhir/references.js';
+import { lastTwoSegments, linksIn, localTarget } from '../../fhir/references.js';
 import type { StoredResources } from '../stored-resources.js';
 
 const MAX_RESOURCES = 5000;
 const MAX_DEPTH = 25;
 
-/** From each key that was reached to the key of the resource that refers to it. The root has `''`. */
+/** From each target that was reached to the target that refers to it. The root has `''`. */
 export type Reached = ReadonlyMap<string, string>;
 
-/** Follows the references of a granted Composition or Task, and those of what it leads to. */
+/**
+ * Follows the references of a granted Composition or Task, and those of what it leads to. A target is `Type/id`, or
+ * `Type/id/_history/n` where a reference names a version. Such a version also leads to the current one.
+ */
 export class Walk {
   private walked: Promise<Reached> | undefined;
 
@@ -18,7 +21,7 @@ export class Walk {
     readonly root: string,
     private readonly resources: StoredResources,
     private readonly addresses: Addresses,
-    private readonly isPassable: (resource: Element) => Promise<boolean>,
+    private readonly isPassable: (resource: Element) => Promise<boolean> = async () => true,
   ) {}
 
   /** All that the root leads to now. What lies past the bounds stays closed. */
@@ -27,29 +30,28 @@ export class Walk {
     return this.walked;
   }
 
-  /** Whether the way to `key` that an earlier walk found still exists. That takes a few reads, where a walk takes many. */
-  async stillLeadsTo(key: string, earlier: Reached): Promise<boolean> {
-    let at = key;
-    while (at !== this.root) {
-      const from = earlier.get(at);
-      if (!from || !(await this.linksOf(from)).includes(at)) return false;
+  /** Whether the way that an earlier walk found still exists. That takes a few reads, where a walk takes many. */
+  async stillLeadsTo(target: string, cameFrom: (target: string) => string | undefined): Promise<boolean> {
+    let at = target;
+    for (let depth = 0; depth < MAX_DEPTH && at !== this.root; depth++) {
+      const from = cameFrom(at);
+      if (!from || !(await this.targetsOf(from)).includes(at)) return false;
       at = from;
     }
-    return true;
+    return at === this.root;
   }
 
   private async breadthFirst(): Promise<Reached> {
     const reached = new Map([[this.root, '']]);
     let level = [this.root];
     for (let depth = 0; depth < MAX_DEPTH && level.length > 0; depth++) {
-      await this.resources.readAll(level);
+      await this.resources.readAll(level.filter(mayRefer));
       const next: string[] = [];
       for (const from of level) {
-        for (const key of await this.linksOf(from)) {
-          if (reached.has(key) || reached.size >= MAX_RESOURCES) continue;
-          reached.set(key, from);
-          // A Binary is large, and leads nowhere.
-          if (!key.startsWith('Binary/')) next.push(key);
+        for (const target of await this.targetsOf(from)) {
+          if (reached.has(target) || reached.size >= MAX_RESOURCES) continue;
+          reached.set(target, from);
+          next.push(target);
         }
       }
       level = next;
@@ -57,12 +59,20 @@ export class Walk {
     return reached;
   }
 
-  private async linksOf(key: string): Promise<string[]> {
-    const resource = await this.resources.read(key);
-    if (!resource || !(await this.isPassable(resource))) return [];
+  private async targetsOf(from: string): Promise<string[]> {
+    const key = lastTwoSegments(from);
+    const current = key === from ? [] : [key];
+    const resource = mayRefer(from) ? await this.resources.read(from) : undefined;
+    if (!resource || !(await this.isPassable(resource))) return current;
     // A Task hands over its focus and input, and not its parties or its history.
     const parts =
       resource.resourceType === 'Task' ? [...resource.children('focus'), ...resource.children('input')] : [resource];
-    return parts.flatMap((part) => localKeysIn(part, this.addresses));
+    const links = parts.flatMap((part) => linksIn(part));
+    return [...current, ...links.flatMap(({ url }) => localTarget(url, this.addresses) ?? [])];
   }
+}
+
+/** A Binary is large, and leads nowhere. */
+function mayRefer(target: string): boolean {
+  return !target.startsWith('Binary/');
 }
