@@ -23,12 +23,25 @@ const records = [
   observation('hidden', 'A', { specimen: ref('Specimen/sample') }),
   observation('second', 'A', { performer: [ref('Practitioner/doctor')] }),
   { resourceType: 'Specimen', id: 'sample' },
+  own('DiagnosticReport', 'hidden', { presentedForm: [{ url: 'Binary/report' }] }),
+  { resourceType: 'Binary', id: 'report', securityContext: subject, contentType: 'text/plain', data: 'aGk=' },
   own('DocumentReference', 'form', { content: [{ attachment: { url: 'Binary/form' } }] }),
   { resourceType: 'Binary', id: 'form', contentType: 'text/plain', data: 'aGk=' },
   consent(
     'wish',
     'A',
-    permit({}, deny(data('instance', 'Condition/hidden', 'MedicationRequest/hidden', 'Observation/hidden'))),
+    permit(
+      {},
+      deny(
+        data(
+          'instance',
+          'Condition/hidden',
+          'MedicationRequest/hidden',
+          'Observation/hidden',
+          'DiagnosticReport/hidden',
+        ),
+      ),
+    ),
     undefined,
     { sourceReference: ref('DocumentReference/form') },
   ),
@@ -51,6 +64,12 @@ test('the form that the patient signed is withheld with its Consent', async () =
   const response = await pep.get('/Binary/form');
   assertRefused(response, 403, 'not_allowed');
   assert.deepEqual(pep.recordOf(response).restricted, [{ resource: 'Binary/form', by: 'Consent/wish' }]);
+});
+
+test("a restricted report's attachment is withheld with it", async () => {
+  const response = await pep.get('/Binary/report');
+  assertRefused(response, 403, 'not_allowed');
+  assert.deepEqual(pep.recordOf(response).restricted, [{ resource: 'Binary/report', by: 'Consent/wish' }]);
 });
 
 test('an element that only describes a restricted resource goes with the reference', async () => {
@@ -114,6 +133,7 @@ test('a restricted read stops a transaction as an absent one does, before anythi
   const hidden = await transaction(create, reading('Condition/hidden'));
   assert.deepEqual(withoutId(hidden), withoutId(await transaction(create, reading('Condition/absent'))));
   assert.deepEqual([hidden.status, pep.fhir.writes()], [403, []]);
+  assert.match(hidden.text, /Entry 2/);
 });
 
 test('a search within a transaction has full pages and a true total', async () => {

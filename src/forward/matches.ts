@@ -70,5 +70,5 @@ export async function withoutRestricted(
     visible.length < matches.length ? await callServer(scope, limitedTo(permit.request, search, ids)) : response;
   const isLimited =
     repeated.document && repeated.status === 200 && Number(valueAt(repeated.document.root, 'total') ?? 0) <= ids.length;
-  return isLimited ? { ...repeated, holdsNoRestricted: true } : response;
+  return isLimited ? { ...repeated, headers: response.headers, holdsNoRestricted: true } : response;
 }

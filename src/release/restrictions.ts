@@ -6,7 +6,7 @@ import { labelsOf } from '../fhir/consent/selectors.js';
 import type { Element, FhirDocument } from '../fhir/document/document.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { keyOf, linkOf, localKey, localKeysIn } from '../fhir/references.js';
-import { identifiersOf, narrativesIn, pointersIn, removeReferences } from './redact.js';
+import { identifiersOf, pointersIn, removeReferences } from './redact.js';
 
 /** The elements by which a resource names the ones that it only exists to describe. */
 const DESCRIBES: Readonly<Record<string, readonly string[]>> = {
@@ -29,6 +29,8 @@ export class RestrictionCheck {
   readonly isInEffect: boolean;
   /** The keys of the restricting Consents, of their signed forms and of the data that they name. */
   private readonly named: ReadonlySet<string>;
+  /** Those of them that are small enough to fetch on the off chance. */
+  private readonly namedRecords: string[];
   /** The Consent of each signed form, which says in words what the Consent withholds. */
   private readonly forms: ReadonlyMap<string, string>;
   /** Those of the resources that were found to be restricted. */
@@ -44,6 +46,7 @@ export class RestrictionCheck {
     this.forms = new Map(restrictive.flatMap(({ key, sources }) => sources.map((form) => [form, key])));
     const data = restrictive.flatMap(({ provisions }) => dataIn(provisions)).flatMap(({ key }) => key ?? []);
     this.named = new Set([...restrictive.map(({ key }) => key), ...this.forms.keys(), ...data]);
+    this.namedRecords = [...this.named].filter((key) => !key.startsWith('Binary/'));
   }
 
   async withholds(resource: Element): Promise<boolean> {
@@ -78,11 +81,9 @@ export class RestrictionCheck {
     const targets = new Set<string>();
     const doubtful = new Set<string>();
     for (const resource of resources) {
-      // A section's narrative tells what its entries say, also where they have no `display`.
-      const isNarrated = resource.resourceType === 'Composition' && narrativesIn(resource).length > 0;
       for (const { element, target } of pointersIn(resource)) {
         targets.add(target);
-        if (this.isInEffect) for (const key of this.toLookUp(element, target, isNarrated)) doubtful.add(key);
+        if (this.isInEffect) for (const key of this.toLookUp(resource, element, target)) doubtful.add(key);
       }
     }
     const keys = [...doubtful].filter((key) => !this.restricted.has(key));
@@ -111,10 +112,12 @@ export class RestrictionCheck {
    * A target is looked up if a Consent names it, or if the reference tells something of it. A bare reference does not,
    * and reads as absent. One with only an identifier may stand for any of the resources that a Consent names.
    */
-  private toLookUp(reference: Element, target: string, isNarrated: boolean): Iterable<string> {
+  private toLookUp({ resourceType }: Element, reference: Element, target: string): string[] {
     const url = linkOf(reference);
-    if (url === undefined) return [...this.named].filter((key) => !key.startsWith('Binary/'));
-    const tells = (isNarrated || reference.children('display').length > 0) && !PROVIDERS.test(target);
+    if (url === undefined) return this.namedRecords;
+    // A section's title and narrative tell what its entries say.
+    const tells =
+      (resourceType === 'Composition' || reference.children('display').length > 0) && !PROVIDERS.test(target);
     return this.named.has(target) || (tells && localKey(url, this.server.addresses)) ? [target] : [];
   }
 
@@ -137,7 +140,7 @@ export class RestrictionCheck {
     if (described || !this.permit.patient || !isOwnedThroughReferrers(resource.resourceType)) return described;
     if (resource.resourceType !== 'Binary' && ownerOf(resource, this.server, []).kind !== 'unnamed') return undefined;
     // A Binary is its documents' content. A Specimen or a home may leave with any of its referrers that does.
-    const grounds = await groundsOf(await source.resources.referrersOf(resource));
+    const grounds = await groundsOf(await this.referrersOf(resource));
     return resource.resourceType === 'Binary' || grounds.every(Boolean) ? grounds.find(Boolean) : undefined;
   }
 
@@ -180,6 +183,15 @@ export class RestrictionCheck {
     if (resourceType === 'DocumentReference')
       return this.read(keysIn(['content']).filter((key) => this.named.has(key)));
     return this.read(keysIn(DESCRIBES[resourceType] ?? []).filter(isDoubtful));
+  }
+
+  /** A server cannot search by the attachment of a report or an image, so of those only the named ones are found. */
+  private async referrersOf(resource: Element): Promise<Element[]> {
+    const named = resource.resourceType === 'Binary' ? await this.read(this.namedRecords) : [];
+    return [
+      ...(await this.rules.source.resources.referrersOf(resource)),
+      ...named.filter((other) => localKeysIn(other, this.server.addresses).includes(keyOf(resource))),
+    ];
   }
 
   /** Those that exist. */
