@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { after, beforeEach, test } from 'node:test';
-import { consent, data, deny, labelled, permit, ref } from './support/consents.js';
+import { actor, consent, data, deny, labelled, organization, permit, ref } from './support/consents.js';
 import { assertRefused, entriesOf, LOOSEST, startPep } from './support/pep.js';
 import { findPatient, observation, patient, RECORDS, searchset } from './support/records.js';
 
@@ -70,6 +70,15 @@ test("a restricted report's attachment is withheld with it", async () => {
   const response = await pep.get('/Binary/report');
   assertRefused(response, 403, 'not_allowed');
   assert.deepEqual(pep.recordOf(response).restricted, [{ resource: 'Binary/report', by: 'Consent/wish' }]);
+});
+
+test('a Binary that is denied to another organisation still leaves', async (t) => {
+  pep.fhir.put({ ...pep.fhir.current('Binary/report'), id: 'scan' });
+  pep.fhir.put(
+    consent('other', 'A', deny({ actor: [actor(organization('00000099'))], ...data('instance', 'Binary/scan') })),
+  );
+  t.after(() => pep.fhir.put({ resourceType: 'Consent', id: 'other' }));
+  assert.equal((await pep.get('/Binary/scan')).status, 200);
 });
 
 test('an element that only describes a restricted resource goes with the reference', async () => {
@@ -156,6 +165,23 @@ test('a caller cannot release a restricted Specimen by referring to it', async (
   const headers = { 'Content-Type': 'application/json-patch+json' };
   assertRefused(await pep.send('PATCH', '/Observation/second', { body: patch, headers }), 403, 'not_allowed');
   assert.deepEqual(pep.fhir.writes(), []);
+});
+
+test('a Specimen that a period restricts cannot be referred to either, while other creates pass', async (t) => {
+  const dated = observation('dated', 'A', { effectiveDateTime: '2022', specimen: ref('Specimen/sample') });
+  const open = await startPep({
+    holder: { policies: [LOOSEST], restrictions: { consents: true } },
+    records: [
+      ...RECORDS,
+      dated,
+      { resourceType: 'Specimen', id: 'sample' },
+      consent('wish', 'A', deny({ dataPeriod: { end: '2022' } })),
+    ],
+  });
+  t.after(open.stop);
+  const create = (more) => open.send('POST', '/Observation', { body: observation('new', 'A', more) });
+  assertRefused(await create({ specimen: dated.specimen }), 403, 'not_allowed');
+  assert.equal((await create({})).status, 201);
 });
 
 test('a page link is as long for a patient with a restriction as for one without', async (t) => {

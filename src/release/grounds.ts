@@ -1,0 +1,135 @@
+// Why a resource is restricted: a Consent or a label selects it, or it only exists to describe one that is.
+
+import type { Permit, Restrictions } from '../authorize/permit.js';
+import { isOwnedThroughReferrers, type Server } from '../context/stored-resources.js';
+import { type ConsentRuling, evaluate } from '../fhir/consent/evaluate.js';
+import { dataIn, isAccessRule, isRestrictive, PRIVACY, readConsent } from '../fhir/consent/provisions.js';
+import { labelsOf } from '../fhir/consent/selectors.js';
+import type { Element } from '../fhir/document/document.js';
+import { ownerOf } from '../fhir/ownership/owner-of.js';
+import { keyOf, linksIn, localKey, localKeysIn } from '../fhir/references.js';
+
+/** The elements by which a resource names the ones that it only exists to describe. */
+const DESCRIBES: Readonly<Record<string, readonly string[]>> = {
+  Provenance: ['target'],
+  AuditEvent: ['entity'],
+  Binary: ['securityContext'],
+};
+/** A Provenance of a Binary of a DocumentReference is two steps. */
+const MAX_STEPS = 3;
+
+/** An answer refers to many of these by name. They are looked up only when a Consent names one. */
+export function isProvider(key: string): boolean {
+  return /^(?:Patient|Practitioner|PractitionerRole|Organization|HealthcareService|Endpoint)\//.test(key);
+}
+
+export class Grounds {
+  /** False when no look-up can find anything: the holder withholds no label, and the patient has no restriction. */
+  readonly isInEffect: boolean;
+  /** The keys of the restricting Consents, of their signed forms and of the data that they name. */
+  readonly named: ReadonlySet<string>;
+  /** The same without Binaries, which are too large to fetch unless something refers to them. */
+  readonly namedRecords: readonly string[];
+  /** The Consent of each signed form, which says in words what the Consent withholds. */
+  private readonly forms: ReadonlyMap<string, string>;
+
+  constructor(
+    private readonly server: Server,
+    private readonly permit: Permit,
+    private readonly rules: Restrictions,
+  ) {
+    const restrictive = rules.consents.filter(isRestrictive);
+    this.isInEffect = rules.labels.length > 0 || restrictive.length > 0;
+    this.forms = new Map(restrictive.flatMap(({ key, sources }) => sources.map((form) => [form, key])));
+    const data = restrictive.flatMap(({ provisions }) => dataIn(provisions)).flatMap(({ key }) => key ?? []);
+    this.named = new Set([...restrictive.map(({ key }) => key), ...this.forms.keys(), ...data]);
+    this.namedRecords = [...this.named].filter((key) => !key.startsWith('Binary/'));
+  }
+
+  /** The Consent or label that withholds a resource, if any. `inEmergency` passes over what an emergency lifts. */
+  async of(resource: Element, inEmergency: boolean, steps = 0): Promise<string | undefined> {
+    const { requester } = this.rules.source;
+    // Also when it is for another caller or no longer in force: it still shows what the patient withholds.
+    if (isAccessRule(resource) && isRestrictive(readConsent(resource, requester, this.server.addresses)))
+      return keyOf(resource);
+    if (!this.isInEffect) return undefined;
+    const { interaction, type } = this.permit.request;
+    const isNew = interaction === 'create' && resource.resourceType === type && steps === 0;
+    const own = this.forms.get(keyOf(resource)) ?? (await this.byRule(resource, inEmergency, isNew));
+    if (own || steps === MAX_STEPS) return own;
+
+    const groundsOf = async (others: readonly Element[]): Promise<(string | undefined)[]> => {
+      const grounds: (string | undefined)[] = [];
+      for (const other of others) grounds.push(await this.of(other, inEmergency, steps + 1));
+      return grounds;
+    };
+    const described = (await groundsOf(await this.describedBy(resource))).find(Boolean);
+    if (described) return described;
+    // A Binary is its documents' content. A Specimen or a home may leave with any of its referrers that does.
+    const grounds = await groundsOf(await this.referrersOf(resource));
+    return resource.resourceType === 'Binary' || grounds.every(Boolean) ? grounds.find(Boolean) : undefined;
+  }
+
+  /** Those that exist. */
+  async read(keys: readonly string[]): Promise<Element[]> {
+    const { resources } = this.rules.source;
+    await resources.readAll(keys);
+    return (await Promise.all(keys.map((key) => resources.read(key)))).flatMap((resource) => resource ?? []);
+  }
+
+  private async byRule(resource: Element, inEmergency: boolean, isNew: boolean): Promise<string | undefined> {
+    const { consents, scopes, labels, source } = this.rules;
+    const facts = await source.factsOf(keyOf(resource), resource, consents);
+    // What the caller creates is no part of the record that a date or an author was meant for.
+    const isClinical = facts.isClinical && !isNew;
+    // "Only this data" must still let the Patient and the data's Practitioner or Binary through.
+    const holds = ({ type, provision }: ConsentRuling): boolean =>
+      isClinical || (type === 'deny' && (provision.selectors.length > 0 || resource.resourceType === 'Patient'));
+    const permitted: string[] = [];
+    for (const scope of new Set([...scopes, PRIVACY])) {
+      // An emergency lifts what the patient restricted. It does not widen a grant.
+      const { permits, denies } = evaluate(consents, scope, { ...facts, isClinical }, inEmergency && scope === PRIVACY);
+      const deny = scopes.includes(scope) ? denies.find(holds) : undefined;
+      if (deny) return deny.by;
+      for (const { provision } of permits)
+        permitted.push(...provision.selectors.flatMap((selectors) => selectors.labels));
+    }
+    const label = inEmergency
+      ? undefined
+      : labelsOf(resource).find((code) => labels.includes(code) && !permitted.includes(code));
+    return label && `label ${label}`;
+  }
+
+  private async describedBy(resource: Element): Promise<Element[]> {
+    const { resourceType = '' } = resource;
+    const isDoubtful = (key: string): boolean => this.named.has(key) || !isProvider(key);
+    if (resourceType === 'Bundle' || resourceType === 'Parameters') {
+      // A copy may be older than the label on its original.
+      const copies = resource.resources();
+      return [...copies, ...(await this.read(copies.map(keyOf).filter(isDoubtful)))];
+    }
+    const keysIn = (names: readonly string[]): string[] =>
+      names
+        .flatMap((name) => resource.children(name))
+        .flatMap((element) => localKeysIn(element, this.server.addresses));
+    // A document's Binary is too large to fetch unless a Consent names it.
+    if (resourceType === 'DocumentReference')
+      return this.read(keysIn(['content']).filter((key) => this.named.has(key)));
+    return this.read(keysIn(DESCRIBES[resourceType] ?? []).filter(isDoubtful));
+  }
+
+  /** The resources that a Binary belongs to, or a Specimen or a home that names no patient. */
+  private async referrersOf(resource: Element): Promise<Element[]> {
+    const { resources } = this.rules.source;
+    if (!this.permit.patient || !isOwnedThroughReferrers(resource.resourceType)) return [];
+    if (resource.resourceType !== 'Binary')
+      return ownerOf(resource, this.server, []).kind === 'unnamed' ? resources.referrersOf(resource) : [];
+    // A server cannot search by the attachment of a report or an image, so of those only the named ones are found.
+    const attaches = (other: Element): boolean =>
+      linksIn(other).some(
+        ({ element, url }) =>
+          element.children('url').length > 0 && localKey(url, this.server.addresses) === keyOf(resource),
+      );
+    return [...(await resources.referrersOf(resource)), ...(await this.read(this.namedRecords)).filter(attaches)];
+  }
+}
