@@ -95,7 +95,7 @@ export async function callServer(
     throw new Refusal('upstream_failed', { reason: `status ${status}`, headers: retryAfterIn(reply) });
   }
   const response = readReply(scope, upstream, reply);
-  workload?.hold(response.document);
+  workload?.hold(response);
   return response;
 }
 

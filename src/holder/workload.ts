@@ -1,7 +1,7 @@
 // One thread serves all ordinary requests, so none may keep it busy for long. A request that turns out to be heavy stops
 // here, and starts over in a worker thread (src/worker/) with all that it has been told so far.
 
-import type { FhirDocument } from '../fhir/document/document.js';
+import type { FhirRequest } from '../fhir/request/request.js';
 import type { Call, Endpoint, Reply } from '../net/endpoint.js';
 import type { MemoryBudget } from '../net/memory-budget.js';
 import { Refusal } from '../refusal.js';
@@ -10,6 +10,7 @@ import { Refusal } from '../refusal.js';
 const LIGHT_BYTES = 1024 * 1024;
 /** The cost of other work, in such bytes. A body is looked at more closely than an answer, and XML is slower. */
 export const COST = { bodyByte: 8, xmlByte: 2, entry: 10 * 1024 } as const;
+const BYTES_PER_PARAM = 128;
 /** What one policy may take of the main thread, for one request. */
 export const LIGHT_POLICY_SECONDS = 0.05;
 
@@ -53,9 +54,9 @@ export class Workload {
     this.mayMove = false;
   }
 
-  /** A light request's documents are too small to count. */
-  hold(document: FhirDocument | undefined): void {
-    if (document && this.earlier) this.memory.hold(document.heldBytes);
+  /** Counts what was parsed toward `limits.buffered_bytes`. That of a light request is too small to matter. */
+  hold({ document, params = [] }: Partial<Pick<FhirRequest, 'document' | 'params'>>): void {
+    if (this.earlier) this.memory.hold((document?.heldBytes ?? 0) + params.length * BYTES_PER_PARAM);
   }
 
   /** Whether the main thread has done this already, for what must be counted once. */

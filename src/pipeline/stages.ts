@@ -36,7 +36,7 @@ export interface Plan {
 
 export function parse(scope: RequestScope, message: Message): FhirRequest | Promise<FhirRequest> {
   const request = parseRequest(message, scope.holder.config.fhir.version, scope.limits);
-  scope.workload?.hold(request.document);
+  scope.workload?.hold(request);
   return resolvePage(scope, request);
 }
 

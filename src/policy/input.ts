@@ -136,7 +136,7 @@ export function withContent(input: GuideInput, views: readonly string[] | 'all')
 
 function group(params: readonly Param[]): Lists {
   const lists = new Map<string, string[]>();
-  for (const { name, value } of params) lists.set(name, [...(lists.get(name) ?? []), value]);
+  for (const { name, value } of params) if (!lists.get(name)?.push(value)) lists.set(name, [value]);
   return Object.fromEntries(lists);
 }
 

@@ -71,6 +71,8 @@ function withBuffers<T>(value: T): T {
 
 function visitBytes(value: unknown, visit: (bytes: Uint8Array, name: string) => Uint8Array): void {
   if (typeof value !== 'object' || value === null) return;
+  // A list of texts, such as what was released, can be long.
+  if (Array.isArray(value) && value.every((item) => typeof item === 'string')) return;
   for (const [name, member] of Object.entries(value)) {
     const visited = member instanceof Uint8Array ? visit(member, name) : void visitBytes(member, visit);
     if (visited && visited !== member) Object.assign(value, { [name]: visited });

@@ -21,8 +21,8 @@ import type { HolderSource, Job, MainMethods, WorkerMethods } from './job.js';
 /** With two, one caller's heavy requests cannot keep those of the others waiting. */
 const MAX_WORKERS = 2;
 const IDLE_MS = 30_000;
-/** The XML document with the most elements takes half of this. A worker that needs more ends, and the process goes on. */
-const MIN_HEAP_MIB = 1024;
+/** The XML document with the most elements takes two thirds of this. A worker that needs more ends, and the process goes on. */
+const MIN_HEAP_MIB = 768;
 /** The built file, also when this one runs from source. */
 const THREAD_FILE = resolve(import.meta.dirname, '../../dist/worker/thread.js');
 
@@ -132,7 +132,7 @@ function start({ buffered_bytes: bytes }: Limits): Thread {
   while (threads.has(number)) number++;
   const worker = new Worker(THREAD_FILE, {
     workerData: { ledger: resetLedger(number), number, logLevel: log.level },
-    resourceLimits: { maxOldGenerationSizeMb: Math.max(MIN_HEAP_MIB, (2 * bytes) / 2 ** 20) },
+    resourceLimits: { maxOldGenerationSizeMb: Math.max(MIN_HEAP_MIB, (1.5 * bytes) / 2 ** 20) },
     execArgv: [],
   });
   const retire = (): void => {

@@ -169,7 +169,10 @@ class Scanner {
     if (depth > MAX_DEPTH) throw new TooComplex(`nesting is deeper than ${MAX_DEPTH}`);
     if (row >= MAX_ELEMENTS * ROW) throw new TooComplex(`there are more than ${MAX_ELEMENTS} elements`);
     if (row === this.rows.length) {
-      const grown = new Int32Array(row * 2);
+      // Room for the most that the rest can hold. Pages that stay untouched take no memory, and copies would.
+      const grown = new Int32Array(
+        Math.min(row + ROW * (2 + ((this.bytes.length - this.at) >> 1)), ROW * MAX_ELEMENTS),
+      );
       grown.set(this.rows);
       this.rows = grown;
     }
