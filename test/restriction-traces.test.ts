@@ -143,6 +143,7 @@ test('a restricted read stops a transaction as an absent one does, before anythi
   assert.deepEqual(withoutId(hidden), withoutId(await transaction(create, reading('Condition/absent'))));
   assert.deepEqual([hidden.status, pep.fhir.writes()], [403, []]);
   assert.match(hidden.text, /Entry 2/);
+  assert.match((await transaction(reading('Condition/hidden'), reading('Condition/absent'))).text, /Entry 1/);
 });
 
 test('a search within a transaction has full pages and a true total', async () => {
