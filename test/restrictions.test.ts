@@ -272,6 +272,22 @@ test("a restricted document's Binary is withheld, and so is the document of a re
   }
 });
 
+test('a Binary that goes with no document is restricted as clinical data without a date', async () => {
+  const securityContext = ref(`Patient/${P}`);
+  pep.fhir.put({ resourceType: 'Binary', id: 'scan', contentType: 'text/plain', securityContext, data: 'aGk=' });
+  const only = permit(data('instance', 'Observation/a'));
+  for (const [provision, status] of [
+    [only, 403],
+    [deny({}, only), 403],
+    [deny(in2022), 403],
+    [deny(data('instance', 'Observation/a')), 200],
+    [permit(data('instance', 'Binary/scan')), 200],
+  ]) {
+    restrict(provision);
+    assert.equal((await pep.get('/Binary/scan')).status, status, JSON.stringify(provision));
+  }
+});
+
 test('no write lifts a restriction', async () => {
   pep.fhir.put(measured('a', '2004', 'V'));
   denyAlcohol();

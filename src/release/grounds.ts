@@ -54,8 +54,10 @@ export class Grounds {
       return keyOf(resource);
     if (!this.isInEffect) return undefined;
     const { interaction, type } = this.permit.request;
+    // What the caller creates is no part of the record that a date or an author was meant for.
     const isNew = interaction === 'create' && resource.resourceType === type && steps === 0;
-    const own = this.forms.get(keyOf(resource)) ?? (await this.byRule(resource, inEmergency, isNew));
+    const own =
+      this.forms.get(keyOf(resource)) ?? (await this.byRule(resource, inEmergency, isNew ? false : undefined));
     if (own || steps === MAX_STEPS) return own;
 
     const groundsOf = async (others: readonly Element[]): Promise<(string | undefined)[]> => {
@@ -63,11 +65,15 @@ export class Grounds {
       for (const other of others) grounds.push(await this.of(other, inEmergency, steps + 1));
       return grounds;
     };
-    const described = (await groundsOf(await this.describedBy(resource))).find(Boolean);
-    if (described) return described;
-    // A Binary is its documents' content. A Specimen or a home may leave with any of its referrers that does.
+    const described = await this.describedBy(resource);
+    const inherited = (await groundsOf(described)).find(Boolean);
+    if (inherited) return inherited;
     const grounds = await groundsOf(await this.referrersOf(resource));
-    return resource.resourceType === 'Binary' || grounds.every(Boolean) ? grounds.find(Boolean) : undefined;
+    // A Specimen or a home may leave with any of its referrers that does.
+    if (resource.resourceType !== 'Binary') return grounds.every(Boolean) ? grounds[0] : undefined;
+    // A Binary is its documents' content. One that goes with no document is clinical data, without a date or an author.
+    const standsAlone = grounds.length === 0 && described.every((other) => other.resourceType === 'Patient');
+    return standsAlone && steps === 0 && !isNew ? this.byRule(resource, inEmergency, true) : grounds.find(Boolean);
   }
 
   /** Those that exist. */
@@ -77,11 +83,11 @@ export class Grounds {
     return (await Promise.all(keys.map((key) => resources.read(key)))).flatMap((resource) => resource ?? []);
   }
 
-  private async byRule(resource: Element, inEmergency: boolean, isNew: boolean): Promise<string | undefined> {
+  /** `asClinical` overrides what the resource's type says. */
+  private async byRule(resource: Element, inEmergency: boolean, asClinical?: boolean): Promise<string | undefined> {
     const { consents, scopes, labels, source } = this.rules;
     const facts = await source.factsOf(keyOf(resource), resource, consents);
-    // What the caller creates is no part of the record that a date or an author was meant for.
-    const isClinical = facts.isClinical && !isNew;
+    const isClinical = asClinical ?? facts.isClinical;
     // "Only this data" must still let the Patient and the data's Practitioner or Binary through.
     const holds = ({ type, provision }: ConsentRuling): boolean =>
       isClinical || (type === 'deny' && (provision.selectors.length > 0 || resource.resourceType === 'Patient'));
