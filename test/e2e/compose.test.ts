@@ -9,6 +9,7 @@ import { before, test } from 'node:test';
 import { parse, parseAllDocuments } from 'yaml';
 import { CONSENTING, guideRequests, OBJECTING } from '../../src/sandbox/patients.js';
 import { Authority } from '../support/certificates.js';
+import { startDemo } from '../support/demo.js';
 import { startEmptyHapi, startHapi } from './harness/hapi.js';
 import { answers, freePort, startServer, temporaryFolder } from './harness/server.js';
 import { tool } from './harness/tools.js';
@@ -107,6 +108,13 @@ test('the image runs without root or build tools, and holds no configuration', (
   assert.equal(image.USER, '1000:1000');
   assert.ok(!existsSync(join(image.root, 'app/node_modules/typescript')));
   assert.deepEqual(readdirSync(image.cwd), []);
+});
+
+test('the image runs the demo, with its page', async (t) => {
+  const { command, args, env, folder } = container(['demo', '--port', '0']);
+  const demo = await startDemo(t, [command, ...args], { cwd: folder, env });
+  assert.match(await (await fetch(demo.pageUrl)).text(), /<form>/);
+  assert.equal(await demo.interrupt(), 0);
 });
 
 test('the stack seeds an empty HAPI, answers the requests of the guide, and logs them on its volume', async (t) => {
