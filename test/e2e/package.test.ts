@@ -68,7 +68,8 @@ for (const [name, source] of Object.entries(sources)) {
     const base = `http://127.0.0.1:${port}/fhir`;
     const holder = parse(readFileSync(join(dirname(demo.config), 'holder.yaml'), 'utf8'));
     assert.ok(shipped.includes('pzp_gf'));
-    const policies = shipped.map((use) => ({ use }));
+    const capability_statements = [join(home, 'node_modules/fhir-pep/config/examples/lab2zorg.json')];
+    const policies = shipped.map((use) => (use === 'capability' ? { use, capability_statements } : { use }));
     writeFileSync(join(home, 'holder.yaml'), stringify({ ...holder, public_url: base, policies }));
     const settings = { listen: `127.0.0.1:${port}`, audit: { directory: 'audit' }, holders: ['holder.yaml'] };
     writeFileSync(join(home, 'pep.yaml'), stringify(settings));
