@@ -14,7 +14,9 @@ const STATEMENT_NAMES = ['capability.json', 'fhir_capabilitystatement.json'];
 export const manifestSchema = v.section({
   description: v.text.optional().describe('What the policy is for.'),
   qualifications: v.list(v.text).default([]).describe('Scopes or qualifications that select it, beside its name.'),
-  permit_params: permitParams.default([]).describe('The widening parameters it permits, as `name` or `name=value`.'),
+  permit_params: permitParams
+    .default([])
+    .describe('The widening parameters that it permits. Write `name` or `name=value`.'),
   capability_statements: v
     .list(v.path)
     .optional()

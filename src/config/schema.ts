@@ -50,15 +50,15 @@ export const processSchema = v.section(
           .list(revocationLists)
           .transform((files) => files.flat())
           .default([])
-          .describe('Their revocation lists.'),
+          .describe('The revocation lists of those authorities.'),
         required: v.flag.default(false).describe('Refuse a caller that shows no certificate.'),
         front_proxy: v
           .section({
-            addresses: v.list(network, 1).describe('Its IP addresses or ranges. The header counts from these only.'),
+            addresses: v.list(network, 1).describe('Its IP addresses or ranges. Only these may send the header.'),
             header: v.headerName.describe('The header in which it passes the certificate.'),
           })
           .optional()
-          .describe('A proxy before this one that ends TLS.'),
+          .describe('A proxy in front of this one, which ends TLS and passes the certificate on.'),
       })
       .optional()
       .describe("Checks callers' certificates. Needs `tls` or `front_proxy`."),
@@ -84,7 +84,7 @@ export const processSchema = v.section(
           .list(v.longSecret)
           .default([])
           .describe(
-            'Secrets of 32 characters or more, the same on every replica. The first makes new links; all are accepted. Without one, links end with the process.',
+            'The secrets that encrypt the links: 32 characters or more, and the same on every replica. New links use the first, and all are accepted. Without one, a link works only until the process ends.',
           ),
         lifetime_seconds: v.seconds(0.001).default(1800).describe('How long a link works.'),
       })
@@ -98,7 +98,11 @@ export const processSchema = v.section(
         body_bytes: v.count.default(64 * MIB).describe("A request's body (413)."),
         entries: v.count.default(10_000).describe('The entries of a batch or transaction (413).'),
         answer_bytes: v.count.default(128 * MIB).describe('An answer of the FHIR server (502).'),
-        buffered_bytes: v.count.default(512 * MIB).describe('Request bodies and FHIR answers in memory at once (503).'),
+        buffered_bytes: v.count
+          .default(512 * MIB)
+          .describe(
+            'The bodies and FHIR answers in memory at once, with the parsed documents of heavy requests (503).',
+          ),
         requests_in_flight: v.count.default(1024).describe('Requests being handled at once, per holder (503).'),
         request_seconds: v.seconds(0.001).default(60).describe('The time that a request may take to arrive (408).'),
         policy_seconds: v
@@ -107,7 +111,7 @@ export const processSchema = v.section(
           .describe("A policy's time for one request, for each started MiB of input (503)."),
       })
       .prefault({})
-      .describe('Upper bounds, each with the status past it.'),
+      .describe('Upper bounds. A request that passes one gets the status in brackets.'),
   },
   ({ tls, client_certificates: clients }, context) =>
     v.report(context, ['client_certificates'], () => {
@@ -137,7 +141,7 @@ export const holderSchema = v.section(
     name: v.text.optional().describe("The holder's name, for the patient's overview."),
     facility_type: v.text.describe("The holder's facility type code, such as `Z3`."),
     public_url: v.baseUrl.describe(
-      'The FHIR base as callers see it. It selects the holder by path, and by host where paths are equal.',
+      'The FHIR base as callers see it. A request goes to the holder whose path it has. Where paths are equal, the host decides.',
     ),
     fhir: v
       .section({
@@ -151,13 +155,18 @@ export const holderSchema = v.section(
         strict_handling: v.flag
           .default(true)
           .describe('Send `Prefer: handling=strict` with searches, so that the server refuses a filter that it lacks.'),
-        native_lastn: v.flag.default(false).describe('Pass `$lastn` on. Otherwise the proxy answers it from a search.'),
-        lookup_cache_seconds: v.seconds(0).default(60).describe("How long a patient's id and BSN are kept."),
+        native_lastn: v.flag
+          .default(false)
+          .describe('Pass `$lastn` to the server. Otherwise the proxy answers it from a search.'),
+        lookup_cache_seconds: v
+          .seconds(0)
+          .default(60)
+          .describe('How long the proxy remembers which id goes with a BSN.'),
         timeout_seconds: timeout(30),
         tls,
       })
       .describe('The FHIR server.'),
-    issuers: v.list(issuer, 1).describe('The authorization servers whose tokens count.'),
+    issuers: v.list(issuer, 1).describe('The authorization servers whose tokens are accepted.'),
     mandates: v.list(mandate).default([]).describe("The holder's signed mandates, to publish while they are valid."),
     mitz: v
       .section({
@@ -197,9 +206,9 @@ export const holderSchema = v.section(
       .optional()
       .describe('The web pages that may call from a browser.'),
     rate_limit: v
-      .section({ requests_per_minute: v.count.describe('Past this, a caller gets 429.') })
+      .section({ requests_per_minute: v.count.describe('A caller who sends more gets 429.') })
       .optional()
-      .describe('A limit per caller.'),
+      .describe('A limit for each user of each client.'),
   },
   ({ ura, issuers, mandates, policies }, context) => {
     v.report(context, ['mandates'], () => {

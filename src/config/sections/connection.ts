@@ -9,7 +9,7 @@ export const passphrase = v.secret.optional().describe('Opens an encrypted key.'
 const clientTls = v.section(
   {
     ca: certificates.optional().describe("The authorities to trust for this server, in place of Node's own list."),
-    cert: certificates.optional().describe('Our client certificate, followed by its chain.'),
+    cert: certificates.optional().describe("The proxy's client certificate, followed by its chain."),
     key: privateKey.optional().describe('The key of that certificate.'),
     passphrase,
   },

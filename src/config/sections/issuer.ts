@@ -3,12 +3,12 @@ import { headers, timeout, tls } from './connection.js';
 
 export const issuer = v.section(
   {
-    issuer: v.text.describe("The token's `iss`, to the letter."),
-    audience: v.text.optional().describe("What the token's `aud` must hold. For JWTs, `public_url` unless given."),
+    issuer: v.text.describe('The `iss` of its tokens, exactly as they spell it.'),
+    audience: v.text.optional().describe("What the token's `aud` must hold. For JWTs, the default is `public_url`."),
     jwks_url: v.url.optional().describe('Where its signing keys are, for JWTs. Give this or `introspection_url`.'),
     introspection_url: v.url.optional().describe('Where to ask about an opaque token (RFC 7662).'),
-    client_id: v.text.optional().describe('Our client id for introspection.'),
-    client_secret: v.secret.optional().describe('Our client secret for introspection.'),
+    client_id: v.text.optional().describe("The proxy's client id for introspection."),
+    client_secret: v.secret.optional().describe("The proxy's client secret for introspection."),
     headers,
     cache_seconds: v
       .seconds(0)
@@ -19,8 +19,8 @@ export const issuer = v.section(
     qualifications: v
       .list(v.text)
       .default([])
-      .describe('Given to each of its tokens, for an issuer that sends no scope.'),
-    claims: v.claimMapping.default({}).describe('From a name in `subject.properties` to the claim that holds it.'),
+      .describe('Scopes that are added to each of its tokens, for an issuer that sends none.'),
+    claims: v.claimMapping.default({}).describe('For a name in `subject.properties`, the claim to read it from.'),
     timeout_seconds: timeout(5),
     tls,
   },

@@ -55,7 +55,9 @@ export const policy = v.section(
       ),
     permit_params: permitParams
       .default([])
-      .describe("Widening parameters to permit beside the manifest's, as `name` or `name=value`."),
+      .describe(
+        "Widening parameters, such as `_include`, to permit beside the manifest's. Write `name` or `name=value`.",
+      ),
     capability_statements: v
       .list(v.path)
       .optional()
