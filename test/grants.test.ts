@@ -338,7 +338,7 @@ test("an upload in a transaction is the patient's whose new DocumentReference na
   assert.equal(response.status, 200, response.text);
 });
 
-test('a Task is found however its parties are written, and under a token with a patient or more scopes', async (t) => {
+test('a Task is found however its parties are written, and under a token for its patient', async (t) => {
   const identifier = [URA, 'urn:oid:2.16.528.1.1007.3.3'].map((system) => ({ system, value: CALLER_URA }));
   const contained = [of(undefined, 'Organization/own', { identifier })];
   const pep = await start(
@@ -438,4 +438,21 @@ test('an overwritten Binary opens only in a version that a DocumentReference nam
   );
   pep.fhir.put(letter(old));
   assert.deepEqual(await pep.open([old, current, 'Binary/letter']), [old]);
+});
+
+test('a token with more scopes reads a Practitioner outside its handover without a new walk each time', async (t) => {
+  const policies = [{ use: 'bgz' }, { use: 'referral' }];
+  const pep = await startPep({ holder: { policies }, records: [...HANDOVER, TASK] });
+  t.after(pep.stop);
+  for (const patient_bsn of [undefined, A.bsn]) {
+    const token = await pep.token({ scope: 'bgz referral', patient_bsn });
+    assert.equal((await pep.get('/Binary/letter', { token })).status, 200);
+    await pep.get('/Practitioner/doctor', { token });
+    pep.reset();
+    assert.equal((await pep.get('/Practitioner/doctor', { token })).status, 200);
+    assert.deepEqual(
+      pep.fhir.requests.filter(({ path }) => path.startsWith('/Condition')),
+      [],
+    );
+  }
 });

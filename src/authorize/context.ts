@@ -71,12 +71,13 @@ export class ContextSources {
     const written = interaction === 'patch' ? undefined : document?.root;
     const granted =
       needs(policies, 'grants') && type && id && interaction !== 'notification'
-        ? await new Grants(holder, this.consents, needs(policies, 'tasks')).on(
-            this.request,
-            current,
-            target.patient,
-            !target.needsGrant,
-          )
+        ? await new Grants(holder, this.consents, needs(policies, 'tasks')).on({
+            request: this.request,
+            resource: current,
+            patient: target.patient,
+            isOwnerKnown: !target.needsGrant,
+            hasOtherGrounds: policies.some((policy) => policy.mode === 'allow' && !needs([policy], 'grants')),
+          })
         : undefined;
     const patient = target.needsGrant && granted?.scopes.length ? granted.patient : target.patient;
     const needsConsents = needs(policies, 'local_consent') || hasRestrictions(holder.config.restrictions);

@@ -4,7 +4,7 @@ import { type AccessConsent, dataIn } from '../../fhir/consent/provisions.js';
 import { type Element, valueAt } from '../../fhir/document/document.js';
 import { ownerOf } from '../../fhir/ownership/owner-of.js';
 import { belongsTo, NOBODY, type Owner, patientOwner, together } from '../../fhir/ownership/patient.js';
-import { keyOf, versionedKeyOf } from '../../fhir/references.js';
+import { keyOf } from '../../fhir/references.js';
 import { changesInstance, type FhirRequest } from '../../fhir/request/request.js';
 import type { ConsentServer, Consents, StoredConsent } from '../consents.js';
 import type { Patient } from '../patients.js';
@@ -24,6 +24,17 @@ export interface Granted {
   opens(resource: Element): Promise<boolean>;
 }
 
+/** A request for one resource, with what is known of it. */
+interface Question {
+  readonly request: FhirRequest;
+  readonly resource: Element | undefined;
+  readonly patient: Patient | undefined;
+  /** The resource is `patient`'s, or about no patient. Otherwise only a grant can tell whose it is. */
+  readonly isOwnerKnown: boolean;
+  /** The token also qualifies for a policy that needs no grant. */
+  readonly hasOtherGrounds: boolean;
+}
+
 const NOTHING: Granted = { scopes: [], patient: undefined, consents: [], opens: async () => false };
 
 /** The grants of one holder: Consents, and for `withTasks` also Tasks. */
@@ -35,21 +46,16 @@ export class Grants {
     private readonly consents: Consents,
     withTasks: boolean,
   ) {
-    const hints = new Hints(`${server.addresses.publicUrl} ${consents.requester.subject.ura}`);
+    const { addresses } = server;
+    // With the server's own address, since a reload may put another server behind the public one.
+    const hints = new Hints(`${addresses.publicUrl} ${addresses.absolute('')} ${consents.requester.subject.ura}`);
     this.sources = { server, consents, hints, tasks: withTasks ? new Tasks(server, consents) : undefined };
   }
 
-  /**
-   * The grants that open the request's resource to the caller's organisation.
-   * `isOwnerKnown`: the resource is `patient`'s, or about no patient. Otherwise only a grant can tell whose it is.
-   */
-  async on(
-    request: FhirRequest,
-    resource: Element | undefined,
-    patient: Patient | undefined,
-    isOwnerKnown: boolean,
-  ): Promise<Granted> {
-    const asked = await this.askedBy(request, resource);
+  /** The grants that open the request's resource to the caller's organisation. */
+  async on(question: Question): Promise<Granted> {
+    const { patient, isOwnerKnown } = question;
+    const asked = await this.askedBy(question);
     // A release names its patient. So a permit without one cannot open a resource without one.
     const naming = (await this.consents.search({ data: asked.key })).filter(
       ({ owner, provisions }) =>
@@ -88,9 +94,11 @@ export class Grants {
     return false;
   }
 
-  private async askedBy(request: FhirRequest, resource: Element | undefined): Promise<Asked> {
+  private async askedBy({ request, resource, isOwnerKnown, hasOtherGrounds }: Question): Promise<Asked> {
     const key = `${request.type}/${request.id}`;
-    const asked = { key, target: key, resource, isChange: changesInstance(request) };
+    const isShared = isOwnerKnown && this.server.types.get(request.type ?? '')?.kind === 'shared';
+    const isSparing = isShared && hasOtherGrounds;
+    const asked = { key, target: key, resource, isChange: changesInstance(request), isSparing };
     if (request.interaction !== 'vread') return asked;
     const current = await this.consents.resources.read(key);
     const isCurrent = current && resource && valueAt(current, 'meta.versionId') === request.path.split('/').at(-1);
@@ -131,17 +139,9 @@ export class Grants {
     const handovers = await this.callersHandovers();
     await resources.readAll(handovers.map(({ root }) => root));
     for (const { root, owner } of handovers) {
-      const stored = await resources.read(root);
-      if (!stored) continue;
       const walk = this.walkFrom(root);
       // A Practitioner is often read outside any handover. To walk them all each time would flood the server.
-      const isSpared = isShared && hints.wasWalkedLately(versionedKeyOf(stored));
-      if (await hints.retraces(walk, target)) yield owner;
-      else if (!isSpared) {
-        const leadsThere = await hints.walks(walk, target, undefined);
-        hints.noteWalked(versionedKeyOf(stored));
-        if (leadsThere) yield owner;
-      }
+      if ((await hints.retraces(walk, target)) || (await hints.walks(walk, target, undefined, isShared))) yield owner;
     }
   }
 

@@ -5,7 +5,7 @@ import { Cache } from '../cache.js';
 import type { Walk } from './walk.js';
 
 const remembered = new Cache(600);
-const walkedLately = new Cache(60);
+const walkedVersions = new Cache(60);
 const underWay = new Map<string, Promise<unknown>>();
 
 /** The hints for one receiving organisation at one holder. */
@@ -27,32 +27,29 @@ export class Hints {
     return walk.stillLeadsTo(target, (step) => remembered.peek(`${this.prefix} ${walk.root} ${step}`));
   }
 
-  /** Whether the handover leads to the target now. It is walked whole, and the way to each part is remembered. */
-  async walks(walk: Walk, target: string, patientId: string | undefined): Promise<boolean> {
+  /**
+   * Whether the handover leads to the target now. It is walked whole, and the way to each part is remembered.
+   * `isSparing` answers no instead, if it was walked in the last minute and its Composition or Task has not changed.
+   */
+  async walks(walk: Walk, target: string, patientId: string | undefined, isSparing: boolean): Promise<boolean> {
     const name = `${this.prefix} ${walk.root}`;
+    const version = await walk.rootVersion();
     // Reads come in bursts, and the walk that another has started may find the way.
     const other = underWay.get(name);
-    if (other) {
-      await other.catch(() => undefined);
+    if (other || (isSparing && walkedVersions.peek(name) === version)) {
+      await other?.catch(() => undefined);
       if (await this.retraces(walk, target)) return true;
+      if (isSparing && walkedVersions.peek(name) === version) return false;
     }
     const walking = walk.all().then((reached) => {
       for (const [step, from] of reached) {
         remembered.put(`${name} ${step}`, from);
         if (patientId) remembered.put(`${this.prefix} patient of ${step}`, patientId);
       }
+      walkedVersions.put(name, version);
       return reached.has(target);
     });
     underWay.set(name, walking);
     return walking.finally(() => underWay.get(name) === walking && underWay.delete(name));
-  }
-
-  /** `root` has its version, so a changed Composition or Task counts as one that was not walked. */
-  wasWalkedLately(root: string): boolean {
-    return walkedLately.peek(`${this.prefix} ${root}`) !== undefined;
-  }
-
-  noteWalked(root: string): void {
-    walkedLately.put(`${this.prefix} ${root}`, '');
   }
 }

@@ -21,6 +21,8 @@ export interface Asked {
   readonly resource: Element | undefined;
   /** What a handover merely leads to can be read, and not changed. */
   readonly isChange: boolean;
+  /** Set when the request will likely be allowed without a grant, and so is not worth a new walk each time. */
+  readonly isSparing: boolean;
 }
 
 /** What a request's look-ups of grants go through. `tasks` is absent unless a policy takes Tasks as grants. */
@@ -63,7 +65,8 @@ export class PatientGrants {
     return (await walk?.all())?.has(key) || (await this.ruling(scope, key, other)) === 'granted';
   }
 
-  private async opening(scope: string, { key, target, resource, isChange }: Asked): Promise<Opening | undefined> {
+  private async opening(scope: string, asked: Asked): Promise<Opening | undefined> {
+    const { key, target, resource, isChange } = asked;
     const ruling = await this.ruling(scope, key, resource);
     if (ruling === 'denied') return undefined;
     // An older version may hold what has since been corrected, so only a reference to that version opens it.
@@ -72,11 +75,11 @@ export class PatientGrants {
       const isTask = scope === TASK_SCOPE && resource?.resourceType === 'Task';
       if (isTask && (await this.sources.tasks?.isGrant(resource, this.person))) return this.handover(scope, key);
     }
-    return isChange ? undefined : this.handoverLeadingTo(scope, target);
+    return isChange ? undefined : this.handoverLeadingTo(scope, asked);
   }
 
   /** The remembered ways of all handovers come first, or reading a second handover would walk the first each time. */
-  private async handoverLeadingTo(scope: string, target: string): Promise<Opening | undefined> {
+  private async handoverLeadingTo(scope: string, { target, isSparing }: Asked): Promise<Opening | undefined> {
     const { hints } = this.sources;
     const handovers: Required<Opening>[] = [];
     for await (const root of this.roots(scope)) {
@@ -86,7 +89,8 @@ export class PatientGrants {
       if (await hints.retraces(handover.walk, target)) return handover;
       handovers.push(handover);
     }
-    for (const handover of handovers) if (await hints.walks(handover.walk, target, this.person?.id)) return handover;
+    for (const handover of handovers)
+      if (await hints.walks(handover.walk, target, this.person?.id, isSparing)) return handover;
     return undefined;
   }
 

@@ -1,6 +1,6 @@
 import type { Addresses } from '../../fhir/addresses.js';
 import type { Element } from '../../fhir/document/document.js';
-import { lastTwoSegments, linksIn, localTarget } from '../../fhir/references.js';
+import { lastTwoSegments, linksIn, localTarget, versionedKeyOf } from '../../fhir/references.js';
 import type { StoredResources } from '../stored-resources.js';
 
 const MAX_RESOURCES = 5000;
@@ -28,6 +28,11 @@ export class Walk {
   all(): Promise<Reached> {
     this.walked ??= this.breadthFirst();
     return this.walked;
+  }
+
+  async rootVersion(): Promise<string> {
+    const root = await this.resources.read(this.root);
+    return root ? versionedKeyOf(root) : '';
   }
 
   /** Whether the way that an earlier walk found still exists. That takes a few reads, where a walk takes many. */
