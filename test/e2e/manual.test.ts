@@ -10,6 +10,7 @@ import { test } from 'node:test';
 import { registry } from '../../src/metrics.js';
 import { REFUSALS } from '../../src/refusal.js';
 import { startDemo } from '../support/demo.js';
+import { startHapi } from './harness/hapi.js';
 import { freePort } from './harness/server.js';
 import { tool } from './harness/tools.js';
 
@@ -17,12 +18,14 @@ const root = resolve(import.meta.dirname, '../..');
 const read = (file: string) => readFileSync(resolve(root, file), 'utf8');
 const docs = readdirSync(join(root, 'docs')).filter((name) => name.endsWith('.md'));
 const PAGES = ['README.md', 'CONTRIBUTING.md', ...docs.map((name) => `docs/${name}`)];
+const DEMO = [process.execPath, join(root, 'dist/cli.js'), 'demo', '--port', '0'];
 const FENCED = /^```(\w*)\n(.*?)^```$/gms;
 
 /** Each reader's pages, in the order in which their examples build on each other. All start in a demo of their own. */
 const READERS = {
-  operator: ['deploy', 'authzen'],
-  'policy author': ['policies'],
+  evaluator: ['evaluate'],
+  operator: ['deploy', 'operate', 'authzen'],
+  'policy author': ['policies', 'grants'],
   integrator: ['fhir-api'],
   'privacy officer': ['audit', 'review'],
 };
@@ -89,7 +92,7 @@ async function runInShell(t, steps: Step[], adapt: (script: string) => string): 
 
 for (const [reader, pages] of Object.entries(READERS)) {
   test(`the examples for the ${reader} run, and print what the manual shows`, { timeout: 300_000 }, async (t) => {
-    const demo = await startDemo(t, [process.execPath, join(root, 'dist/cli.js'), 'demo', '--port', '0']);
+    const demo = await startDemo(t, DEMO);
     const steps = ['README.md', ...pages.map((page) => `docs/${page}.md`)].flatMap((page) => stepsIn(read(page)));
     // Only the demo's folder and the ports differ from the text.
     const ports = { 8080: new URL(demo.urls[0]).port, 8088: await freePort(), 9090: await freePort() };
@@ -101,6 +104,20 @@ for (const [reader, pages] of Object.entries(READERS)) {
     for (const [index, step] of steps.entries()) assertShows(outputs[index], step);
   });
 }
+
+test("the evaluator's first command gives an allow and a refusal before a real HAPI", async (t) => {
+  const [[, , command], [, , output]] = read('docs/evaluate.md').matchAll(FENCED);
+  assert.ok(read('README.md').includes(command));
+  const hapi = await startHapi('STU3');
+  t.after(hapi.stop);
+  const [, options] = command
+    .trim()
+    .replace(/http:\S+/, hapi.url)
+    .split('npm start -- ');
+  const demo = await startDemo(t, [...DEMO, ...options.split(' ')]);
+  await demo.interrupt();
+  assertShows(demo.output, { script: command, shown: output.split('\n').filter(Boolean) });
+});
 
 test('every page with a tested example is run above', () => {
   const run = Object.values(READERS)
