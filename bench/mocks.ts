@@ -15,7 +15,8 @@ function fhir(url, format) {
   const read = /^\/fhir\/Patient\/p(\d+)/.exec(url)?.[1];
   if (read) return JSON.stringify(patient(`p${read}`, `999${read.padStart(6, '0')}`));
   if (!url.includes('patient=')) return JSON.stringify({ resourceType: 'Bundle', type: 'searchset' });
-  const key = `${format} ${/_count=(\d+)/.exec(url)?.[1] ?? 10}`;
+  // The proxy's own look-up of Consents asks for 500, and the patient has ten.
+  const key = `${format} ${(!url.includes('status=active') && /_count=(\d+)/.exec(url)?.[1]) || 10}`;
   if (!bodies.has(key))
     bodies.set(key, Buffer.from(writeResource(consents(Number(key.split(' ')[1]), server.url), format)));
   const id = /patient=Patient(?:%2F|\/)(\w+)/.exec(url)[1];

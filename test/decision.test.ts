@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { WasmPolicy } from '../src/policy/wasm.js';
+import { parseRequest } from '../src/fhir/request/parse.js';
+import { judgeOf } from '../src/policy/decide.js';
 import { assertRefused, fixturePolicy, LOOSEST, startPep } from './support/pep.js';
 import { A, B, findPatient, observation, patient, RECORDS } from './support/records.js';
 
@@ -79,16 +80,19 @@ test('operations, includes, repeats and bodies stand in the input as the guide h
   );
 });
 
-test('a large body stays out of the input of a policy that cannot read it', async (t) => {
-  const evaluate = t.mock.method(WasmPolicy.prototype, 'evaluate');
-  const body = observation('obs-a', A.id, { valueString: 'x'.repeat(2 ** 20) });
-  for (const [scope, isGiven] of [
-    ['loosest', false],
-    ['echo', true],
-  ]) {
-    const pep = await started(t, { holder: { policies: [fixturePolicy(scope)] } });
-    await pep.send('PUT', '/Observation/obs-a', { body, token: await pep.token({ scope }) });
-    assert.equal(evaluate.mock.calls.at(-1).arguments[0].action.request.body !== undefined, isGiven, scope);
+test('a large body stays out of the input of a policy that cannot read it', () => {
+  const body = Buffer.from(JSON.stringify(observation('obs-a', A.id, { valueString: 'x'.repeat(2 ** 20) })));
+  const headers = { 'content-type': ['application/fhir+json'] };
+  const message = { protocol: 'HTTP/1.1', method: 'PUT', target: '/Observation/obs-a', headers, body };
+  const judge = judgeOf(parseRequest(message, 'R4', { url_bytes: 8192, parameters: 9 }), { holder: {}, subject: {} });
+  for (const readsBody of [false, true]) {
+    const policy = {
+      input: 'gf',
+      reads: { body: readsBody, content: [] },
+      capabilityChecked: () => false,
+      evaluate: (input) => ({ allow: input.action.request.body !== undefined }),
+    };
+    assert.equal(judge(policy, false).allow, readsBody);
   }
 });
 

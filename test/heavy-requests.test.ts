@@ -109,6 +109,6 @@ test('parsed values count toward buffered_bytes, and large requests leave room f
   await eventually(() => assert.equal(held.length, 1));
   assertRefused(await post(), 503, 'overloaded');
   assert.equal((await own.get('/Observation/obs-a')).status, 200);
-  held[0]({ status: 201 });
+  held[0]({ status: 201, body: observation('x', A.id) });
   assert.deepEqual([(await first).status, own.fhir.writes().length], [201, 1]);
 });

@@ -95,7 +95,8 @@ export async function callServer(
     throw new Refusal('upstream_failed', { reason: `status ${status}`, headers: retryAfterIn(reply) });
   }
   const response = readReply(scope, upstream, reply);
-  workload?.hold(response);
+  // The client must learn the outcome of a write, also when memory is short.
+  if (!upstream.isWrite) workload?.hold(response);
   return response;
 }
 

@@ -29,6 +29,8 @@ export function bufferedBytes(): number {
 export class MemoryBudget {
   bytes = 0;
   private freed = false;
+  /** The one document that was let past the limit. It keeps other requests out, but not the rest of its own. */
+  private overrun = 0;
 
   /** `elsewhere` is what the same request holds on the main thread. */
   constructor(
@@ -39,20 +41,23 @@ export class MemoryBudget {
   /** For bytes that are about to be buffered. Throws a Refusal when there is no room for them. */
   reserve(bytes: number): void {
     const isSmall = this.isSmall(this.bytes + bytes);
-    const fits = (isSmall && smallBytes + bytes <= this.limit * SMALL_SHARE) || bufferedBytes() + bytes <= this.limit;
-    this.take(bytes, fits);
+    this.take(bytes, (isSmall && smallBytes + bytes <= this.limit * SMALL_SHARE) || this.fits(bytes));
   }
 
   /** For a document that has been parsed. One that is within the other limits fits as long as it is the only large one. */
   hold(bytes: number): void {
-    const total = bufferedBytes();
-    const isAlone = total - this.bytes - this.elsewhere <= this.limit * SMALL_SHARE;
-    this.take(bytes, total + bytes <= this.limit || (isAlone && total <= this.limit));
+    const isAlone = bufferedBytes() - this.bytes - this.elsewhere <= this.limit * SMALL_SHARE;
+    if (isAlone && this.overrun === 0 && !this.fits(bytes)) this.overrun = bytes;
+    this.take(bytes, this.fits(bytes));
   }
 
   free(): void {
     this.change(-this.bytes);
     this.freed = true;
+  }
+
+  private fits(bytes: number): boolean {
+    return bufferedBytes() - this.overrun + bytes <= this.limit;
   }
 
   private take(bytes: number, fits: boolean): void {
