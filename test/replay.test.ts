@@ -74,6 +74,33 @@ test('replay lists what another configuration decides otherwise, entry by entry,
   assert.deepEqual([damaged.status, /damaged/.test(damaged.stderr)], [2, true]);
 });
 
+test('replay names who asked, and counts the changes per organisation', async (t) => {
+  const pep = await started(t);
+  const north = { subject_organization_id: '00000001', subject_organization: 'Noord', subject_role: '01.015' };
+  const south = { subject_organization_id: '00000002', subject_organization: 'Zuid\nUnchanged: 9' };
+  for (const [claims, bsn] of [
+    [{ ...north, subject_id: '1', subject_name: 'A. Bos' }, A.bsn],
+    [{ ...north, subject_id: '2' }, A.bsn],
+    [{ ...south, subject_id: '3' }, A.bsn],
+    [{ subject_organization_id: '00000003' }, B.bsn],
+  ]) {
+    await pep.get(findPatient(bsn), { token: await pep.token({ scope: 'pzp_gf', ...claims }) });
+  }
+  const { changed } = await pep.replay({ policies: [{ use: 'bgz' }] });
+  assert.deepEqual(
+    changed.map(({ subject }) => subject.subject_id),
+    ['1', '2', '3'],
+  );
+  const { stdout } = await runCli('replay', '--config', pep.config);
+  assert.match(stdout, /^ {2}asked by A\. Bos, user 1, role 01\.015, Noord \(URA 00000001\)$/m);
+  assert.deepEqual(stdout.slice(stdout.indexOf('Organisations')).split('\n').slice(0, 4), [
+    'Organisations affected: 2',
+    '  Noord (URA 00000001): 0 now allowed, 2 now refused',
+    '  Zuid\uFFFDUnchanged: 9 (URA 00000002): 0 now allowed, 1 now refused',
+    'Unchanged: 1',
+  ]);
+});
+
 test('what cannot be rebuilt or needs an unrecorded answer of Mitz is counted apart', async (t) => {
   const pep = await started(t, { policies: [ALLOW_ALL] });
   const body = observation('obs-a', A.id);

@@ -3,6 +3,7 @@ import { listExistingLog } from '../../audit/log/folder.js';
 import type { RequestRecord } from '../../audit/log/read.js';
 import { requestsIn } from '../../audit/log/requests.js';
 import { type Period, periodProblems } from '../../audit/period.js';
+import { type Subject, subjectOf } from '../../audit/reports/row.js';
 import { refuseProblems } from '../audit/common.js';
 import { dryRuntime } from '../dry-run/dry-run.js';
 import { enforcedIn, policiesAllowed, type Verdicts } from '../dry-run/recorded.js';
@@ -27,6 +28,7 @@ interface Change {
   readonly entry: number | undefined;
   readonly time: string;
   readonly request: string;
+  readonly subject: Subject;
   readonly old: Outcome;
   readonly new: Outcome;
   /** The policies that make the difference. */
@@ -38,6 +40,8 @@ interface Result {
   unchanged: number;
   readonly not_replayed: Partial<Record<keyof typeof APART, number>>;
 }
+
+type Counts = Map<string, { now_allowed: number; now_refused: number }>;
 
 const MAX_DAMAGE_SHOWN = 10;
 
@@ -76,13 +80,15 @@ export async function replay(options: Options): Promise<number> {
   return result.changed.length > 0 ? 1 : 0;
 }
 
-function changeOf({ request_id, time }: RequestRecord, entry: number | undefined, then: Access, now: Access): Change {
+function changeOf(record: RequestRecord, entry: number | undefined, then: Access, now: Access): Change {
+  const { request_id, time } = record;
   const [allowed, refused] = policiesAllowed(then) ? [then, now] : [now, then];
   return {
     request_id,
     entry,
     time,
     request: `${then.request?.method} ${then.request?.url}`,
+    subject: subjectOf(record),
     old: outcomeOf(then),
     new: outcomeOf(now),
     policies: decisive(enforcedIn(allowed), enforcedIn(refused)),
@@ -110,10 +116,14 @@ function objects({ allow, reasons }: Verdicts[number]): boolean {
   return !allow && !reasons.includes('mitz_not_asked');
 }
 
-function countsPerPolicy({ changed }: Result): Map<string, { now_allowed: number; now_refused: number }> {
-  const counts: ReturnType<typeof countsPerPolicy> = new Map();
+function countsPerPolicy({ changed }: Result): Counts {
+  return countsBy(changed, ({ policies }) => policies);
+}
+
+function countsBy(changed: readonly Change[], namesOf: (change: Change) => readonly string[]): Counts {
+  const counts: Counts = new Map();
   for (const change of changed) {
-    for (const name of change.policies) {
+    for (const name of namesOf(change)) {
       const count = counts.get(name) ?? { now_allowed: 0, now_refused: 0 };
       count[change.new.decision === 'allow' ? 'now_allowed' : 'now_refused']++;
       counts.set(name, count);
@@ -122,9 +132,27 @@ function countsPerPolicy({ changed }: Result): Map<string, { now_allowed: number
   return counts;
 }
 
+function organizationOf({ subject_organization: name, subject_organization_id: ura, client_id }: Subject): string {
+  const id = ura ? `URA ${ura}` : `client ${client_id ?? 'unknown'}`;
+  return name ? `${name} (${id})` : id;
+}
+
+function askerOf(subject: Subject): string {
+  const { subject_name: name, subject_id: id, subject_role: roles } = subject;
+  const role = roles?.length && `role ${roles.join(' and ')}`;
+  return [name, id && `user ${id}`, role, organizationOf(subject)].filter(Boolean).join(', ');
+}
+
+function countLines(counts: Counts): string[] {
+  return [...counts].map(
+    ([name, count]) => `  ${name}: ${count.now_allowed} now allowed, ${count.now_refused} now refused`,
+  );
+}
+
 function linesOf(result: Result): string[] {
   const { changed, unchanged } = result;
   const apart = Object.entries(result.not_replayed) as [keyof typeof APART, number][];
+  const affected = countsBy(changed, ({ subject }) => [organizationOf(subject)]);
   const told = ({ decision, code, reasons }: Outcome): string =>
     `${decision}${code ? ` ${code}` : ''}${reasons.length > 0 ? ` (${reasons.join('; ')})` : ''}`;
   return [
@@ -132,12 +160,12 @@ function linesOf(result: Result): string[] {
       `${change.request_id}${change.entry ? ` entry ${change.entry}` : ''}  ${change.time}  ${change.request}`,
       `  was ${told(change.old)}`,
       `  now ${told(change.new)}`,
+      `  asked by ${askerOf(change.subject)}`,
       '',
     ]),
     `Decided otherwise: ${changed.length}`,
-    ...[...countsPerPolicy(result)].map(
-      ([name, count]) => `  ${name}: ${count.now_allowed} now allowed, ${count.now_refused} now refused`,
-    ),
+    ...countLines(countsPerPolicy(result)),
+    ...(affected.size > 0 ? [`Organisations affected: ${affected.size}`, ...countLines(affected)] : []),
     `Unchanged: ${unchanged}`,
     `Not replayed: ${apart.reduce((sum, [, count]) => sum + count, 0)}`,
     ...apart.map(([cause, count]) => `  ${count} because ${APART[cause]}`),
