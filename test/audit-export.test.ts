@@ -187,6 +187,18 @@ test('the page speaks the language asked for, and a name stays text', async () =
   assert.match(await text(html, logOf(), 'en'), /No requests were found/);
 });
 
+test('the page says why a request was refused or failed', async () => {
+  const directory = logOf(
+    access('allowed'),
+    access('wide', { ...refused, code: 'parameter_not_permitted' }),
+    access('down', { decision: 'error', status: 503, code: 'mitz_unavailable' }),
+  );
+  const reasons = async (language: string) =>
+    [...(await text(html, directory, language)).matchAll(/(?:Reason|Reden): <bdi>(.*?)</g)].map(([, words]) => words);
+  assert.deepEqual(await reasons('en'), ['the request asked for more than is allowed', 'mitz_unavailable']);
+  assert.deepEqual(await reasons('nl'), ['het verzoek vroeg meer dan is toegestaan', 'mitz_unavailable']);
+});
+
 test('a user or an organisation is exported with every patient, and selections combine', async () => {
   const elsewhere = by('000012345', { subject_organization_id: '00000888' });
   const directory = logOf(

@@ -134,6 +134,20 @@ test('every emergency is listed with what it lifted, also a claimed, refused, ba
   assert.deepEqual(sample, []);
 });
 
+test('the page says what each emergency showed, also if that is nothing, and which patients it counts', async () => {
+  const emergency = { purpose: 'ETREAT', emergency: true };
+  const directory = logOf(
+    access('lifted', { ...emergency, lifted: [{ resource: 'Condition/c', by: 'label V' }] }),
+    access('plain', { ...emergency, ...by('a') }),
+    access('refused', { ...emergency, ...refused, ...by('b'), patient: BRAM }),
+  );
+  const page = [...reviewPage(await review(directory), 'en')].join('');
+  const shown = [...page.matchAll(/shown for the emergency: <bdi>(.*?)</g)].map(([, words]) => words);
+  assert.deepEqual(shown, ['1 (complaints and diagnoses)', 'nothing']);
+  assert.match(page, /Nothing released \(no access rule allows this\)/);
+  assert.match(page, /<strong>1<\/strong> Patient records opened/);
+});
+
 test('an organisation is new if the log has a history in which it does not occur', async () => {
   const from = (ura: string, time: string) =>
     access(ura, { ...by('u', { subject_organization_id: ura }), ...at(time) });

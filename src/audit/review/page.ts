@@ -47,7 +47,7 @@ function summary(review: Review, language: Language): string {
     [words.findings, review.findings.length],
     [words.requests, allow + deny + error],
     [texts.refused, deny],
-    [words.patients, patients],
+    [words.opened, patients],
     [words.users, users],
     [words.organizations, organizations],
   ];

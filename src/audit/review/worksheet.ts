@@ -5,7 +5,7 @@ import { dutchTime } from '../period.js';
 import { holderDetail, liftedOf, patientDetail, whatCell, whoCell } from '../reports/formats/html.js';
 import { dataOf } from '../reports/formats/kinds-of-data.js';
 import { dayOf, detail, escaped, isolated, tableRow, tableStart, timeCell } from '../reports/formats/page.js';
-import { type Language, textsIn } from '../reports/formats/words.js';
+import { type Language, reasonOf, textsIn } from '../reports/formats/words.js';
 import type { Row } from '../reports/row.js';
 import type { Finding } from './findings.js';
 import { reviewTextsIn } from './words.js';
@@ -21,13 +21,15 @@ export function sampleRow(row: Row, language: Language): string {
 }
 
 export function findingRow(finding: Finding, language: Language): string {
-  const { time, patient, holder, request_ids, details = {} } = finding;
+  const { kind, code, time, patient, holder, request_ids, details = {} } = finding;
   const texts = textsIn(language);
+  // Whether an emergency showed anything extra is the reviewer's first question, so "nothing" is said too.
+  const nothingLifted = kind === 'emergency' && !code ? reviewTextsIn(language).nothingLifted : '';
   const what =
     gistOf(finding, language) +
     (patient ? patientDetail(patient, texts) : '') +
     holderDetail(holder, texts) +
-    detail(texts.lifted, liftedOf(finding, language)) +
+    detail(texts.lifted, liftedOf(finding, language) || nothingLifted) +
     Object.entries(details)
       .map(([name, value]) => detail(labelOf(name, language), readable(name, String(value))))
       .join('') +
@@ -58,14 +60,17 @@ function gistOf({ kind, count, peers, refusal, type, code }: Finding, language: 
   switch (kind) {
     case 'emergency':
     case 'emergency_claimed':
-      return counted(words.requests) + detail(texts.outcome, code ? `${words.nothingLeft} (${code})` : texts.done);
+      return (
+        counted(words.requests) +
+        detail(texts.outcome, code ? `${words.nothingLeft} (${reasonOf({ code }, language)})` : texts.done)
+      );
     case 'many_patients':
     case 'many_refusals':
       return counted(kind === 'many_patients' ? words.patients : words.refusals) + detail(words.peers, `${peers}`);
     case 'refusal_then_access':
       return (
         `<strong>${words.refusedAt} ${refusal && momentOf(refusal.time)}</strong>` +
-        detail(texts.code, refusal?.mitz_denied ? words.noConsent : refusal?.code) +
+        detail(texts.code, refusal?.mitz_denied ? words.noConsent : reasonOf({ code: refusal?.code }, language)) +
         detail(words.times, count > 1 ? `${count}` : '')
       );
     case 'new_organization':

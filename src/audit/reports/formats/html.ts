@@ -23,6 +23,7 @@ import {
   decidersOf,
   type Language,
   purposeOf,
+  reasonOf,
   responsibleOf,
   rolesOf,
   type Texts,
@@ -69,6 +70,7 @@ function accessRow(row: Row, language: Language, namesPatient: boolean): string 
       detail(texts.restricted, row.restricted && String(row.restricted.length + (row.more_restricted ?? 0))),
     `<strong class="${outcome}">${texts[outcome]}</strong>` +
       (row.emergency ? `<mark>${texts.emergency}</mark>` : '') +
+      detail(texts.code, reasonOf(row, language)) +
       detail(texts.lifted, liftedOf(row, language)) +
       detail(texts.consent, consentOf(row, texts)) +
       detail(texts.policy, policies.join(', ')) +

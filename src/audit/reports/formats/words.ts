@@ -25,8 +25,10 @@ const TEXTS = {
     'If you do not recognise a request, contact your care provider and quote its reference.',
   ],
   terms: [
-    'Mitz is het landelijke register waarin u uw toestemming vastlegt. Een URA is het nummer van een zorgaanbieder.',
-    "Mitz is the national register in which you record your consent. A URA is a care provider's number.",
+    'Mitz is het landelijke register waarin u uw toestemming vastlegt. Een code als GGC002 is daar een soort gegevens. ' +
+      'Een URA is het nummer van een zorgaanbieder.',
+    'Mitz is the national register in which you record your consent. A code such as GGC002 is a kind of data there. ' +
+      "A URA is a care provider's number.",
   ],
   emergencies: ['Daarvan met noodtoegang:', 'Of these, with emergency access:'],
   emergencyTerms: [
@@ -105,6 +107,23 @@ const ROLES = new Map([
   ['30.', { nl: 'verpleegkundige', en: 'nurse' }],
 ]);
 
+const TOO_WIDE = { nl: 'het verzoek vroeg meer dan is toegestaan', en: 'the request asked for more than is allowed' };
+const NOT_ONE_PATIENT = { nl: 'het verzoek ging niet over één patiënt', en: 'the request was not about one patient' };
+
+/** By refusal code. The caller was given that code too, so these words betray no restriction. */
+const REFUSALS = new Map([
+  ['not_allowed', { nl: 'geen toegangsregel staat dit toe', en: 'no access rule allows this' }],
+  [
+    'not_qualified',
+    { nl: 'de aanvrager is niet toegelaten tot deze uitwisseling', en: 'the caller is not admitted to this exchange' },
+  ],
+  ['claim_missing', { nl: 'gegevens over de aanvrager ontbraken', en: 'details of the caller were missing' }],
+  ['parameter_not_permitted', TOO_WIDE],
+  ['write_not_permitted', TOO_WIDE],
+  ['patient_required', NOT_ONE_PATIENT],
+  ['ambiguous_patient', NOT_ONE_PATIENT],
+]);
+
 export type Texts = Readonly<Record<keyof typeof TEXTS, string>>;
 
 /** Splits a table of Dutch and English texts by language. */
@@ -130,6 +149,11 @@ export function actionOf({ request: { interaction, method }, event }: Row, texts
 export function purposeOf({ purpose = '' }: Row, language: Language): string {
   const words = PURPOSES.get(purpose)?.[language];
   return words ? `${words} (${purpose})` : purpose;
+}
+
+/** Why a request was refused or failed. A code without words of its own is shown as it is, for the operator. */
+export function reasonOf({ code = '' }: Pick<Row, 'code'>, language: Language): string {
+  return REFUSALS.get(code)?.[language] ?? code;
 }
 
 export function rolesOf(subject: Subject, language: Language): string {
