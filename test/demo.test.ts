@@ -52,6 +52,9 @@ test('the demo gives way on a taken port, does what its lines promise, and clean
   ]);
   assert.equal((await fetch(running.urls[0])).status, 401);
 
+  const [, refusal] = / explain --config ".*" (\S+)/.exec(running.output);
+  assert.match((await runCli('explain', '--config', running.config, refusal)).stdout, /^Refused .* consent in Mitz/);
+
   // The newcomer's next step: take a policy away, and see what that would do.
   const holder = join(dirname(running.config), 'holder.yaml');
   assert.equal((await runCli('replay', '--config', running.config)).status, 0);
@@ -93,6 +96,14 @@ test("before one's own server, the printed lines and the page work, and nothing 
     await send('consent=on', more).expect(403);
   await page.get(new URL(running.tokenUrl).pathname).set('host', renamed.host).expect(403);
   assert.deepEqual(fhir.requests, []);
+  assert.equal(await running.interrupt(), 0);
+});
+
+test('a permitted patient that the server lacks is named as the reason that nothing is allowed', async (t) => {
+  const fhir = await startFhirServer(OWN_RECORDS);
+  t.after(fhir.stop);
+  const running = await startDemo(t, [...cli, 'demo', '--port', '0', '--fhir', fhir.url, '--permit', '999990044']);
+  assert.match(running.output, /No patient was found for --permit 999990044\./);
   assert.equal(await running.interrupt(), 0);
 });
 

@@ -48,7 +48,8 @@ export async function demo(options: Options): Promise<void> {
     try {
       const isChosen = options.fhir ?? options.use ?? options.permit;
       const tour = isChosen ? await chosenTour(urls, setup, patients) : await fictionalTour(urls);
-      console.log([...tour, ...nextSteps(urls, config, setup.permitted[0] ?? CONSENTING.bsn)].join('\n'));
+      const steps = await nextSteps(urls, config, setup.permitted[0] ?? CONSENTING.bsn);
+      console.log([...tour, ...steps].join('\n'));
       await ended;
     } finally {
       await service.stop();

@@ -55,10 +55,15 @@ for (const [name, source] of Object.entries(sources)) {
     const env = { PATH: nodeOnly };
 
     const demo = await startDemo(t, [bin, 'demo', '--port', '0'], { cwd: home, env });
-    const script = demo.lines.map((line) => line.replace(/^curl/, "curl -s -w '\\nstatus %{http_code}\\n'"));
+    const script = demo.lines.map((line) =>
+      line
+        .replace(/^curl/, "curl -s -w '\\nstatus %{http_code}\\n'")
+        .replace(/ explain .*/, '$& > explained.txt || test $? = 1'),
+    );
     const pasted = run(home, 'sh', '-ec', script.join('\n'));
     assert.deepEqual(pasted.match(/(?<=^status )\d+/gm), ['200', '200', '403', '403']);
     assert.match(pasted, /Reanimatie/);
+    assert.match(readFileSync(join(home, 'explained.txt'), 'utf8'), /^Refused/);
     assert.match(pasted.split(/^status \d+/m).at(-1), /Proefziekenhuis/, 'the access log names who asked');
     assert.match(readFileSync(join(home, 'review.html'), 'utf8'), /<html lang="en">/);
     assert.match(await (await fetch(demo.pageUrl)).text(), /<form>/);

@@ -1,6 +1,8 @@
 // What the demo prints. Every status in it is one that the running proxy has just given.
 
 import { dirname, join } from 'node:path';
+import { listExistingLog } from '../../audit/log/folder.js';
+import { requestsIn } from '../../audit/log/requests.js';
 import { CONSENTING, guideRequests, OBJECTING, RESTRICTING } from '../patients.js';
 import { type DemoPatient, examplesFor, WHOLE_RECORD } from './examples.js';
 import { get, type Setup, tokenFor, type Urls } from './setup.js';
@@ -79,18 +81,32 @@ export async function chosenTour(urls: Urls, setup: Setup, patients: readonly De
   if (patient) await tryOut(WHOLE_RECORD.label, WHOLE_RECORD.path(patient));
   const advice = patient
     ? 'The demo has no example that is allowed here. docs/use-cases.md has the requests of each policy, and what they need.'
-    : 'To see an allowed request, start with --permit and the BSN of a patient on this server.';
+    : permitted.length > 0
+      ? `No patient was found for --permit ${permitted.join(' ')}. To see an allowed request, give the BSN of one on this server.`
+      : 'To see an allowed request, start with --permit and the BSN of a patient on this server.';
   const token = ['', 'In another terminal, get a token:', tokenLine(urls), ''];
   return [...lines, ...token, ...(allowed.length > 0 ? allowed : [advice]), '', ...refused];
 }
 
-export function nextSteps({ sandbox }: Urls, config: string, bsn: string): string[] {
+async function firstRefusalIn(directory: string): Promise<string | undefined> {
+  for await (const { decision, request_id } of requestsIn(listExistingLog(directory), {}, { damage: console.error })) {
+    if (decision === 'deny') return request_id;
+  }
+  return undefined;
+}
+
+export async function nextSteps({ sandbox }: Urls, config: string, bsn: string): Promise<string[]> {
+  const audit = join(dirname(config), 'audit');
+  const refusal = await firstRefusalIn(audit);
   const command = (words: string): string => `  node "${process.argv[1]}" ${words} --config "${config}"`;
   return [
     '',
     'For other claims, add them to the token URL, as in ?scope=bgz&purpose_of_use=ETREAT.',
     '',
-    `The configuration is in ${join(dirname(config), 'holder.yaml')}, and the access log in ${join(dirname(config), 'audit')}.`,
+    `The configuration is in ${join(dirname(config), 'holder.yaml')}, and the access log in ${audit}.`,
+    ...(refusal
+      ? ['See why a request was refused, by the request id in its answer:', `${command('explain')} ${refusal}`]
+      : []),
     'Change the policies in that file, and see which requests would be decided otherwise:',
     command('replay'),
     "See who asked for a patient's record, and make the privacy officer's review:",
