@@ -81,14 +81,14 @@ export class Lookup {
     });
   }
 
-  /** Those without a literal reference to a patient, which is how one that names only a BSN is found. None if the server cannot tell. */
+  /** Those without a literal reference to a patient, which is how one that names only a BSN is found. All, if the server cannot tell. */
   searchUnlinked(resourceType: string, searchParams: Record<string, string>): Promise<Element[]> {
-    return this.search(resourceType, { ...searchParams, 'patient:missing': 'true', _count: '500' }).catch(
-      (error: unknown) => {
-        if (error instanceof Refusal && /: status 400 /.test(error.notes.reason ?? '')) return [];
-        throw error;
-      },
-    );
+    const all = { ...searchParams, _count: '500' };
+    return this.search(resourceType, { ...all, 'patient:missing': 'true' }).catch((error: unknown) => {
+      if (error instanceof Refusal && /: status 400 /.test(error.notes.reason ?? ''))
+        return this.search(resourceType, all);
+      throw error;
+    });
   }
 
   /** Several requests may wait for one look-up, so it has a budget of its own. */
