@@ -21,6 +21,7 @@ import { row, table } from './table.js';
 import { consents } from './workload.js';
 
 const COUNT = Number(process.env.BENCH_REQUESTS ?? 3000);
+const WARM_UP = 9000;
 const ROUNDS = 7;
 const SHIPPED = allShipped();
 
@@ -33,7 +34,7 @@ const always = (request) => () => same(request);
  */
 async function rungs(list) {
   const subjects = [];
-  for (const [name, kind, requests, settings = {}, warmUp = COUNT * 3] of [
+  for (const [name, kind, requests, settings = {}, warmUp = WARM_UP] of [
     ['Bare `node:http` relay', 'relay', always(search())],
     ...list,
   ]) {

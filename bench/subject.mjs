@@ -32,7 +32,15 @@ async function expressProxy() {
 /** The proxy's own listener and stages, up to and including `last`. */
 async function firstStages(last) {
   const from = (name) => import(`../dist/${name}.js`);
-  const names = ['runtime', 'store/open', 'http/listener', 'http/incoming', 'pipeline/stages', 'fhir/request/params'];
+  const names = [
+    'runtime',
+    'store/open',
+    'http/listener',
+    'http/incoming',
+    'pipeline/stages',
+    'fhir/request/params',
+    'policy/time-limit',
+  ];
   const pep = Object.assign({}, ...(await Promise.all(names.map(from))));
   const runtime = pep.createRuntime(await pep.loadAll(config), await pep.openStore());
   const [holder] = runtime.holders.all;

@@ -58,7 +58,7 @@ function fromModel(scope: RequestScope, permit: Permit): UpstreamRequest {
   if (/\bno-cache\b/.test(header(request, 'cache-control') ?? '')) headers['cache-control'] = 'no-cache';
   const isStrict = isSearch(request) && scope.holder.config.fhir.strict_handling;
   if (isStrict || /\bhandling=strict\b/.test(header(request, 'prefer') ?? '')) headers.prefer = 'handling=strict';
-  if (interaction === 'search-type') return { ...searchFor(request, params), format, headers };
+  if (interaction === 'search-type') return { format, headers, ...searchFor(request, params) };
   if (type === 'Patient' && isKnownOperation(request)) {
     // At the instance, no server can take it to mean every patient.
     const rest = params.filter(({ name }) => name !== '_id' && name !== 'identifier' && name !== 'patient');

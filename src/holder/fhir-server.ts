@@ -1,6 +1,6 @@
-import type { ClientRequest, IncomingMessage } from 'node:http';
+import type { ClientRequest } from 'node:http';
 import { createRequire } from 'node:module';
-import { PassThrough } from 'node:stream';
+import type { Stream } from 'node:stream';
 import util from 'node:util';
 import type HttpProxy from 'http-proxy';
 import { type Call, Endpoint, type EndpointSettings } from '../net/endpoint.js';
@@ -23,16 +23,13 @@ const ignore = (): void => undefined;
 /** The holder's FHIR server. A client's request is forwarded by http-proxy; our own calls need no proxy. */
 export class FhirServer extends Endpoint {
   private readonly proxy: HttpProxy;
-  private readonly opening = new WeakMap<IncomingMessage, (sent: ClientRequest) => void>();
 
   constructor(settings: EndpointSettings) {
     super('fhir', settings);
     const { protocol, hostname, port } = this.target;
     const target = { protocol, hostname, port } as HttpProxy.ProxyTarget;
     // With selfHandleResponse it writes nothing to the client, so no byte leaves before it is judged.
-    this.proxy = httpProxy
-      .createProxyServer({ target, agent: this.agent, toProxy: true, selfHandleResponse: true })
-      .on('proxyReq', (sent, incoming) => this.opening.get(incoming)?.(sent));
+    this.proxy = httpProxy.createProxyServer({ target, agent: this.agent, toProxy: true, selfHandleResponse: true });
   }
 
   protected override open(
@@ -45,12 +42,13 @@ export class FhirServer extends Endpoint {
     if (!client) return void super.open(call, url, headers, opened);
     const incoming = client.req;
     const original = { url: incoming.url, headers: incoming.headers };
-    this.opening.set(incoming, opened);
+    // http-proxy pipes `buffer` into the request that it has opened, in the place of the client's body.
+    const buffer = { pipe: (sent: ClientRequest) => opened(sent.end(body)) } as unknown as Stream;
     // http-proxy copies the URL and every header, and has no option to leave them out. So it is shown the rebuilt ones,
     // as any middleware before it would do. Errors reach the caller through the request that is handed to `opened`.
     Object.assign(incoming, { url, headers });
     try {
-      this.proxy.web(incoming, client, { method, buffer: new PassThrough().end(body) }, ignore);
+      this.proxy.web(incoming, client, { method, buffer }, ignore);
     } finally {
       Object.assign(incoming, original);
     }

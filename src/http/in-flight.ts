@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Limits } from '../config/schema.js';
@@ -6,11 +7,12 @@ import { MemoryBudget } from '../net/memory-budget.js';
 /** One packet can hold a thousand requests, which would take all of a holder's places until the first is read. */
 const MAX_PIPELINED = 32;
 const pipelined = new WeakMap<Socket, number>();
+const departures = new WeakMap<Socket, AbortSignal>();
 
 /** One request's place, from its arrival until it is both handled and out of the door. */
 export interface Slot {
   readonly memory: MemoryBudget;
-  /** Aborted when the client leaves before it has its answer. */
+  /** Aborted when the client leaves. */
   readonly signal: AbortSignal;
   readonly isPastLimit: boolean;
   handled(): void;
@@ -24,7 +26,6 @@ export class InFlight {
 
   enter(holder: string, limits: Limits, response: ServerResponse): Slot {
     const memory = new MemoryBudget(limits.buffered_bytes);
-    const controller = new AbortController();
     let isHandled = false;
     let isClosed = false;
     const leave = (): void => {
@@ -35,7 +36,6 @@ export class InFlight {
       if (isClosed) return;
       isClosed = true;
       if (isHandled) leave();
-      else controller.abort();
     });
     const handled = (): void => {
       isHandled = true;
@@ -43,7 +43,7 @@ export class InFlight {
     };
     return {
       memory,
-      signal: controller.signal,
+      signal: departureOf(response.req.socket),
       isPastLimit: this.count(holder, 1) > limits.requests_in_flight,
       handled,
     };
@@ -59,6 +59,17 @@ export class InFlight {
 
 export function isPastPipelineLimit({ socket }: IncomingMessage): boolean {
   return (pipelined.get(socket) ?? 0) >= MAX_PIPELINED;
+}
+
+/** A signal is costly to make, so the requests of one connection share theirs. */
+function departureOf(socket: Socket): AbortSignal {
+  const known = departures.get(socket);
+  if (known) return known;
+  const controller = new AbortController();
+  setMaxListeners(0, controller.signal);
+  socket.once('close', () => controller.abort('closed'));
+  departures.set(socket, controller.signal);
+  return controller.signal;
 }
 
 function onClose(response: ServerResponse, closed: () => void): void {

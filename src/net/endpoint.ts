@@ -158,7 +158,7 @@ export class Endpoint {
   }
 
   private headersOf({ headers, body }: Call): Record<string, string> {
-    const all = { ...headers, ...this.settings.headers };
+    const all: Record<string, string> = Object.assign({}, headers, this.settings.headers);
     if (body !== undefined) all['content-length'] = String(Buffer.byteLength(body));
     return all;
   }

@@ -14,7 +14,8 @@ export interface Answer {
 }
 
 export function documentAnswer(status: number, document: FhirDocument, headers: Answer['headers'] = {}): Answer {
-  return { status, headers: { ...headers, 'content-type': contentTypeOf(document.format) }, body: document.toBuffer() };
+  const type = { 'content-type': contentTypeOf(document.format) };
+  return { status, headers: Object.assign({}, headers, type), body: document.toBuffer() };
 }
 
 /** A resource that we make ourselves. */

@@ -53,6 +53,7 @@ export function select(from: Element, path: string): Element[] {
   }
   let found = [from];
   for (const name of steps) {
+    if (found.length === 0) break;
     found =
       found.length === 1 ? (found[0] as Element).children(name) : found.flatMap((element) => element.children(name));
   }
@@ -60,9 +61,9 @@ export function select(from: Element, path: string): Element[] {
 }
 
 export function valuesAt(from: Element, path: string): string[] {
-  return select(from, path)
-    .map((element) => element.value)
-    .filter((value) => value !== undefined);
+  const values: string[] = [];
+  for (const { value } of select(from, path)) if (value !== undefined) values.push(value);
+  return values;
 }
 
 /** The value of an element that cannot repeat. Servers differ in which of two they take, so two are unreadable. */
