@@ -8,6 +8,7 @@ import { writeResource } from '../src/fhir/document/serialize.js';
 import { targetOf } from '../src/fhir/request/params.js';
 import { parseRequest } from '../src/fhir/request/parse.js';
 import { Refusal } from '../src/refusal.js';
+import { consent, data, deny, permit } from './support/consents.js';
 import { LOOSEST, startPep } from './support/pep.js';
 import { A, B, BSN, observation, patient, RECORDS, SECRET, searchset } from './support/records.js';
 
@@ -225,4 +226,42 @@ test("no generated request releases or changes B's data, whether or not the serv
     seeded(1000),
   );
   assert.ok(allowed > 100, `${allowed}`);
+});
+
+test('no malformed Consent crashes the proxy, or lifts the restriction of another Consent', async (t) => {
+  const own = await startPep({ holder: { policies: [LOOSEST], restrictions: { consents: true } } });
+  t.after(own.stop);
+  const word = oneOf(
+    'permit',
+    'deny',
+    'access',
+    'instance',
+    'related',
+    'Observation/obs-a',
+    '2020',
+    '2020-13-45',
+    '',
+    7,
+  );
+  const part = oneOf(
+    ...'type provision except actor role reference identifier data meaning period dataPeriod start end'.split(' '),
+    ...'securityLabel class code coding purpose action'.split(' '),
+  );
+  const { provision } = fc.letrec((tie) => ({
+    item: fc.oneof({ maxDepth: 4 }, word, tie('provision')),
+    provision: fc.dictionary(part, fc.oneof(tie('item'), fc.array(tie('item'), { maxLength: 2 })), { maxKeys: 4 }),
+  }));
+  own.fhir.put(consent('restricts', A.id, permit({}, deny(data('instance', 'Observation/obs-a')))));
+  const statuses = new Set();
+  await fc.assert(
+    fc.asyncProperty(provision, oneOf('permit', 'deny', undefined), async (malformed, type) => {
+      own.fhir.put(consent('malformed', A.id, { type, ...malformed }));
+      const { status, text } = await own.get(`/Observation?patient=${A.id}`);
+      statuses.add(status);
+      assert.notEqual(status, 500);
+      assert.doesNotMatch(text, /obs-a/);
+    }),
+    seeded(200),
+  );
+  assert.ok(statuses.has(200) && statuses.has(403));
 });

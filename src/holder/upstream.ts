@@ -101,7 +101,7 @@ export async function callServer(
 }
 
 /** Where the parameters travel. Those of a posted operation go back into a body, as far as they came in one. */
-export function onTheWire(upstream: UpstreamRequest): {
+function onTheWire(upstream: UpstreamRequest): {
   target: string;
   contentType?: string;
   body: Buffer | undefined;

@@ -16,7 +16,7 @@ const HIDDEN =
 /** The connections that Node's own parser has given up on, and why. Nothing more is taken from them. */
 export const brokenConnections = new WeakMap<Socket, Refusal>();
 
-export function visibleHeaders({ rawHeaders }: IncomingMessage, certificateHeader?: string): Message['headers'] {
+function visibleHeaders({ rawHeaders }: IncomingMessage, certificateHeader?: string): Message['headers'] {
   const headers: Record<string, string[]> = Object.create(null);
   for (let index = 0; index < rawHeaders.length; index += 2) {
     const name = (rawHeaders[index] as string).toLowerCase();

@@ -11,13 +11,11 @@ export class TooLarge extends Error {
   }
 }
 
-export class UnknownEncoding extends Error {}
-
 /** Buffers a request's or reply's body, inflating gzip. `maxBytes` holds for the bytes both as sent and as inflated. */
 export function readBody(message: IncomingMessage, maxBytes: number, memory?: MemoryBudget): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const encoding = message.headers['content-encoding']?.toLowerCase() ?? 'identity';
-    if (encoding !== 'identity' && encoding !== 'gzip') throw new UnknownEncoding('the encoding is not gzip');
+    if (encoding !== 'identity' && encoding !== 'gzip') throw new Error('the encoding is not gzip');
     if (Number(message.headers['content-length']) > maxBytes) throw new TooLarge(maxBytes);
     const gunzip = encoding === 'gzip' ? message.pipe(createGunzip()) : undefined;
     const source = gunzip ?? message;

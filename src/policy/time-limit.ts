@@ -8,7 +8,7 @@ const MIB = 1024 * 1024;
 /** A smaller input counts as this much, so that each entry of a large batch adds a millisecond to the default limit. */
 const LEAST_INPUT_BYTES = 4096;
 /** The watchdog costs more than a usual evaluation. No shipped policy can be made slow by an input up to this size. */
-export const UNWATCHED_INPUT_BYTES = 4096;
+const UNWATCHED_INPUT_BYTES = 4096;
 const MAX_UNWATCHED_MS = 10;
 /** An evaluation that had less of the processor than this was held up by the machine, and gets one more try. */
 const STARVED_SHARE = 0.25;

@@ -14,7 +14,7 @@ import type { Caller } from '../../src/policy/caller.js';
 import { MemoryStore } from '../../src/store/memory.js';
 import { stop } from './servers.js';
 
-export const ORIGIN = 'https://fhir.example';
+const ORIGIN = 'https://fhir.example';
 export const BASE = `${ORIGIN}/fhir`;
 export const ISSUER = 'https://auth.example';
 

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 
 /** Starts a command that keeps running, and waits until it has printed `ready`. Rejects with its output if it ends. */
-export async function startCommand(t, [command, ...args]: string[], ready: RegExp, options = {}) {
+async function startCommand(t, [command, ...args]: string[], ready: RegExp, options = {}) {
   const child = spawn(command, args, { stdio: ['ignore', 'pipe', 'pipe'], timeout: 300_000, ...options });
   t.after(() => child.kill('SIGKILL'));
   const closed = once(child, 'close');

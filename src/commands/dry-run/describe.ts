@@ -48,7 +48,7 @@ export function verdictOf({ allow, reasons }: Verdicts[number]): string {
   return `${allow ? 'allows' : 'denies'}${reasons.length > 0 ? `: ${reasons.join(', ')}` : ''}`;
 }
 
-export function stageOf(access: Access): 'authenticate' | 'parse' | 'authorize' | 'forward' | 'release' {
+function stageOf(access: Access): 'authenticate' | 'parse' | 'authorize' | 'forward' | 'release' {
   const { code = '', request } = access;
   if (/^(?:token|proof|certificate|issuer|rate|unknown_base)/.test(code)) return 'authenticate';
   if (!request?.interaction) return /^(?:claim_missing|not_qualified)$/.test(code) ? 'authenticate' : 'parse';

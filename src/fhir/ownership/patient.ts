@@ -26,7 +26,7 @@ export type Owner =
 export const NOBODY: Owner = { kind: 'nobody' };
 export const UNNAMED: Owner = { kind: 'unnamed' };
 export const UNTOLD: Owner = { kind: 'untold' };
-export const SEVERAL: Owner = { kind: 'several' };
+const SEVERAL: Owner = { kind: 'several' };
 
 /** The eleven-test is left out: the guide's own example fails it. */
 export function isBsn(text: string): boolean {

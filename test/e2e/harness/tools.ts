@@ -7,7 +7,7 @@ import { delimiter, join, resolve } from 'node:path';
 const repository = resolve(import.meta.dirname, '../../..');
 
 /** Where `.ci/install-tools` installs. */
-export const toolsFolder = resolve(process.env.FHIR_PEP_TOOLS || join(homedir(), '.cache/fhir-pep'));
+const toolsFolder = resolve(process.env.FHIR_PEP_TOOLS || join(homedir(), '.cache/fhir-pep'));
 
 /** Holds the published examples, in `data/`. They are not part of the repository. */
 export const sharedFolder = resolve(process.env.FHIR_PEP_SHARED || join(repository, '../shared'));
