@@ -38,6 +38,8 @@ export interface Restrictions {
   readonly consents: readonly AccessConsent[];
   /** The scopes whose denies and limits are enforced. */
   readonly scopes: readonly string[];
+  /** Those of them whose deny of the whole record a policy saw, and allowed in spite of. Their other denies still hold. */
+  readonly overruled: readonly string[];
   /** The `meta.security` codes that are withheld, unless a permit names them. */
   readonly labels: readonly string[];
   readonly source: Consents;
@@ -110,6 +112,12 @@ function restrictionsOf(
   const read = allowing.flatMap(({ consentScopes }) =>
     consentScopes === 'all' ? consents.flatMap(({ scopes }) => scopes) : consentScopes,
   );
-  const scopes = new Set([...read, ...(granted?.scopes ?? []), ...(restrictions?.consents ? [PRIVACY] : [])]);
-  return { consents, scopes: [...scopes], labels: restrictions?.labels ?? [], source: sources.consents };
+  const enforced = [...(granted?.scopes ?? []), ...(restrictions?.consents ? [PRIVACY] : [])];
+  return {
+    consents,
+    scopes: [...new Set([...read, ...enforced])],
+    overruled: read.filter((scope) => context.localConsent?.[scope] === 'deny' && !enforced.includes(scope)),
+    labels: restrictions?.labels ?? [],
+    source: sources.consents,
+  };
 }

@@ -85,7 +85,7 @@ export class Grounds {
 
   /** `asClinical` overrides what the resource's type says. */
   private async byRule(resource: Element, inEmergency: boolean, asClinical?: boolean): Promise<string | undefined> {
-    const { consents, scopes, labels, source } = this.rules;
+    const { consents, scopes, overruled, labels, source } = this.rules;
     const facts = await source.factsOf(keyOf(resource), resource, consents);
     const isClinical = asClinical ?? facts.isClinical;
     // "Only this data" must still let the Patient and the data's Practitioner or Binary through.
@@ -95,7 +95,10 @@ export class Grounds {
     for (const scope of new Set([...scopes, PRIVACY])) {
       // An emergency lifts what the patient restricted. It does not widen a grant.
       const { permits, denies } = evaluate(consents, scope, { ...facts, isClinical }, inEmergency && scope === PRIVACY);
-      const deny = scopes.includes(scope) ? denies.find(holds) : undefined;
+      const standing = overruled.includes(scope)
+        ? denies.filter(({ provision }) => provision.selectors.length > 0)
+        : denies;
+      const deny = scopes.includes(scope) ? standing.find(holds) : undefined;
       if (deny) return deny.by;
       for (const { provision } of permits)
         permitted.push(...provision.selectors.flatMap((selectors) => selectors.labels));
