@@ -85,16 +85,18 @@ const pzpSearch = parseRequest(
   { url_bytes: 8192, parameters: 9 },
 );
 const noMitz = always(search({ scope: 'allow_all' }));
+const withRestrictions = [
+  'With Mitz and restrictions',
+  'whole',
+  always(search()),
+  { restrictions: { consents: true, labels: ['V'] } },
+];
 const sections = {
   heavy: besideHeavyInput,
   growth,
 
   async headline() {
-    await rungs([
-      ['Without Mitz', 'whole', noMitz],
-      ['With Mitz', 'whole', always(search())],
-      ['With Mitz and restrictions', 'whole', always(search()), { restrictions: { consents: true, labels: ['V'] } }],
-    ]);
+    await rungs([['Without Mitz', 'whole', noMitz], ['With Mitz', 'whole', always(search())], withRestrictions]);
   },
 
   async ladder() {
@@ -108,6 +110,7 @@ const sections = {
       ['+ metrics and synced log: all, without Mitz', 'whole', noMitz],
       ['+ Mitz: all', 'whole', always(search())],
       ['All, with the log switched off', 'unlogged', always(search())],
+      withRestrictions,
     ]);
     await load(mocks.url, same(search()), { count: COUNT });
     row(
