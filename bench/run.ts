@@ -8,6 +8,7 @@ import { readDocument } from '../src/fhir/document/read.js';
 import { TYPES } from '../src/fhir/ownership/rules.js';
 import { parseRequest } from '../src/fhir/request/parse.js';
 import { guideInput } from '../src/policy/input.js';
+import { PolicyTime } from '../src/policy/time-limit.js';
 import { ReleaseCheck } from '../src/release/may-leave.js';
 import { release } from '../src/release/release.js';
 import { DOCTOR } from '../src/sandbox/issuer.js';
@@ -250,7 +251,7 @@ const sections = {
     for (const policy of policies) {
       const time = () => {
         const started = performance.now();
-        for (let index = 0; index < 2000; index++) void policy.evaluate(input).reasons;
+        for (let index = 0; index < 2000; index++) void policy.evaluate(input, new PolicyTime()).reasons;
         return (performance.now() - started) / 2;
       };
       row(policy.name, policy.evaluate(input).allow ? 'allow' : 'deny', percentile([time(), time(), time()], 0.5));
