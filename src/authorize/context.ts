@@ -11,6 +11,7 @@ import type { FhirRequest } from '../fhir/request/request.js';
 import type { Holder } from '../holder/holder.js';
 import type { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
+import { fetchedResource } from '../holder/upstream.js';
 import type { SubjectProperties } from '../policy/caller.js';
 import type { Facts } from '../policy/input.js';
 import type { Need, Policy } from '../policy/policy.js';
@@ -67,7 +68,7 @@ export class ContextSources {
   async gather(policies: readonly Policy[], target: Target): Promise<Context> {
     const { holder, caller } = this.scope;
     const { document, interaction, type, id } = this.request;
-    const current = target.stored?.status === 200 ? target.stored.document?.root : undefined;
+    const current = fetchedResource(target.stored);
     const written = interaction === 'patch' ? undefined : document?.root;
     const granted =
       needs(policies, 'grants') && type && id && interaction !== 'notification'

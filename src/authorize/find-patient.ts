@@ -11,7 +11,7 @@ import { isId } from '../fhir/request/routes.js';
 import { readParams, withoutSubsetting } from '../fhir/request/subset.js';
 import { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
-import { fetchResource, type UpstreamResponse } from '../holder/upstream.js';
+import { fetchedResource, fetchResource, type UpstreamResponse } from '../holder/upstream.js';
 import type { Policy } from '../policy/policy.js';
 import { mayRestrict, needs } from './context.js';
 
@@ -61,7 +61,7 @@ export async function findPatient(
   const written = await readingBody(() => newOwner(request, owners));
   const isRestrictable = mayRestrict(scope.holder, policies);
   const stored = await fetchStored(scope, request, named, isRestrictable || needs(policies, 'content'));
-  const current = stored?.status === 200 ? stored.document?.root : undefined;
+  const current = fetchedResource(stored);
   // In a transaction `owners` knows what would be stored, which says nothing about what is.
   const storedOwners = new Owners(scope, undefined, owners.resources);
   const storedOwner = current ? await storedOwners.of(current, { mayBeOld: interaction === 'vread' }) : NOBODY;

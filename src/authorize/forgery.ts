@@ -15,6 +15,7 @@ import { localKey } from '../fhir/references.js';
 import { addedLinks } from '../fhir/request/added-links.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import type { RequestScope } from '../holder/request-scope.js';
+import { fetchedResource } from '../holder/upstream.js';
 import { Refusal } from '../refusal.js';
 import { type ContextSources, needs } from './context.js';
 import type { Target } from './find-patient.js';
@@ -38,7 +39,7 @@ export async function checkForgery(
   sources: ContextSources,
 ): Promise<void> {
   const { addresses } = scope.holder;
-  const stored = target.stored?.status === 200 ? target.stored.document?.root : undefined;
+  const stored = fetchedResource(target.stored);
   const body = request.document?.root;
   const isPatch = request.interaction === 'patch';
   const added = body ? addedLinks(request, body, stored, addresses) : [];

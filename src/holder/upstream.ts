@@ -1,6 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { binaryResource } from '../fhir/binary.js';
-import { type FhirDocument, type Format, Unreadable, valueAt } from '../fhir/document/document.js';
+import { type Element, type FhirDocument, type Format, Unreadable, valueAt } from '../fhir/document/document.js';
 import { readDocument } from '../fhir/document/read.js';
 import { writeResource } from '../fhir/document/serialize.js';
 import { FORM, MEDIA_TYPE, readContentType } from '../fhir/request/media.js';
@@ -181,6 +181,11 @@ export async function fetchResource(
   }
   scope.holder.addresses.learn(withoutVersion(response.headers['content-location']), [`/${type}/${id}`]);
   return response;
+}
+
+/** The resource that `fetchResource` found, if it found one. */
+export function fetchedResource(response: UpstreamResponse | undefined): Element | undefined {
+  return response?.status === 200 ? response.document?.root : undefined;
 }
 
 export function withoutVersion(location: string | string[] | undefined): string | undefined {

@@ -9,7 +9,7 @@ import { type FhirRequest, givesResult, isRead } from '../fhir/request/request.j
 import { isWrite } from '../fhir/request/write-rules.js';
 import { learnBase } from '../fhir/search-result.js';
 import type { RequestScope } from '../holder/request-scope.js';
-import type { UpstreamResponse } from '../holder/upstream.js';
+import { fetchedResource, type UpstreamResponse } from '../holder/upstream.js';
 import { Refusal } from '../refusal.js';
 import { type Answer, documentAnswer, serverRefusal } from './answer.js';
 import { isNotModified, releasedHeaders } from './headers.js';
@@ -64,7 +64,7 @@ export async function checkRestrictedTarget(scope: RequestScope, permit: Permit,
   const { request, stored } = permit;
   const { restrictions } = check;
   if (!restrictions) return;
-  const fetched = stored?.status === 200 ? stored.document?.root : undefined;
+  const fetched = fetchedResource(stored);
   const isCurrent = fetched && request.interaction !== 'vread';
   const isRestricted =
     (fetched && (await restrictions.withholds(fetched))) ||

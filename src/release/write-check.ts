@@ -2,6 +2,7 @@ import type { Permit } from '../authorize/permit.js';
 import { isOwnedThroughReferrers } from '../context/stored-resources.js';
 import type { Element } from '../fhir/document/document.js';
 import { lastTwoSegments } from '../fhir/references.js';
+import { fetchedResource } from '../holder/upstream.js';
 import type { ReleaseCheck } from './may-leave.js';
 
 /** Enough for a type, an id and a version. A Binary's content need not be searched. */
@@ -13,7 +14,7 @@ export async function checkRestrictedWrite(
   { restrictions }: ReleaseCheck,
 ): Promise<void> {
   if (!restrictions) return;
-  const current = stored?.status === 200 ? stored.document?.root : undefined;
+  const current = fetchedResource(stored);
   const written = request.interaction === 'patch' ? undefined : request.document?.root;
   for (const version of [current, written]) {
     if (version && (await restrictions.withholds(version))) throw refuse('the resource is restricted');
