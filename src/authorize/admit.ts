@@ -1,5 +1,6 @@
 import { requireMandate } from '../auth/national.js';
 import { BSN_SYSTEM, NOBODY, type Owner, type PatientKey, patientOwner, together } from '../fhir/ownership/patient.js';
+import { isSharedType } from '../fhir/ownership/rules.js';
 import { readNamedPatient } from '../fhir/request/named-patient.js';
 import { quoteName, wideningParams } from '../fhir/request/params.js';
 import { readingBody } from '../fhir/request/parse.js';
@@ -76,7 +77,7 @@ export function admit(scope: RequestScope, request: FhirRequest, named: Owner): 
 /** Whether the request finds resources of patients by its parameters, and so must be limited to one patient. */
 export function selectsPatientData({ holder }: RequestScope, { type, id, interaction }: FhirRequest): boolean {
   const selects = interaction === 'search-type' || (interaction === 'operation' && !id);
-  return selects && type !== undefined && holder.types.get(type)?.kind !== 'shared';
+  return selects && type !== undefined && !isSharedType(holder.types, type);
 }
 
 function whyNoPatient(scope: RequestScope, request: FhirRequest, named: Owner): string | undefined {

@@ -3,6 +3,7 @@ import { toRefusal } from '../failure.js';
 import { evaluate } from '../fhir/consent/evaluate.js';
 import { PRIVACY } from '../fhir/consent/provisions.js';
 import { NOBODY } from '../fhir/ownership/patient.js';
+import { isSharedType } from '../fhir/ownership/rules.js';
 import { changesInstance, type FhirRequest } from '../fhir/request/request.js';
 import type { Owners } from '../holder/owners.js';
 import type { RequestScope } from '../holder/request-scope.js';
@@ -76,8 +77,7 @@ function checkPatient(
   if (selectsPatientData(scope, request) && !patient?.known) throw new PatientConflict('the patient is not known here');
   if (target.needsGrant && !grants?.length) throw new PatientConflict('the owner cannot be told');
   // What is about no patient stays open, or its refusal would show the objection.
-  const isShared =
-    scope.holder.types.get(request.type ?? '')?.kind === 'shared' && (target.storedOwner ?? NOBODY) === NOBODY;
+  const isShared = isSharedType(scope.holder.types, request.type) && (target.storedOwner ?? NOBODY) === NOBODY;
   const [objection] = scope.holder.config.restrictions?.consents && !isShared ? evaluate(consents, PRIVACY).denies : [];
   if (objection) throw new PatientConflict(`the patient objects to sharing their record (${objection.by})`);
 }

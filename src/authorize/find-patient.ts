@@ -3,6 +3,7 @@ import { type Patient, PatientConflict } from '../context/patients.js';
 import { isAccessRule } from '../fhir/consent/provisions.js';
 import type { Element } from '../fhir/document/document.js';
 import { NOBODY, type Owner, type PatientKey, together, UNNAMED } from '../fhir/ownership/patient.js';
+import { isSharedType } from '../fhir/ownership/rules.js';
 import { answerFormat } from '../fhir/request/media.js';
 import { paramValue } from '../fhir/request/params.js';
 import { readingBody } from '../fhir/request/parse.js';
@@ -73,8 +74,7 @@ export async function findPatient(
   const owner = tellsNoOwner ? named : together(named, own);
   if (owner.kind === 'several') throw new PatientConflict('the request and the resource are not of one patient');
   // A restricted resource is refused, so where one could be, an absent one is too.
-  const hidesAbsence =
-    owner !== NOBODY || tellsNoOwner || (isRestrictable && scope.holder.types.get(type)?.kind !== 'shared');
+  const hidesAbsence = owner !== NOBODY || tellsNoOwner || (isRestrictable && !isSharedType(scope.holder.types, type));
   if (stored && !current && !creates && (hidesAbsence || interaction === 'search-type')) {
     throw new PatientConflict(`the resource is absent or deleted (${stored.status})`);
   }

@@ -1,5 +1,5 @@
 import { type Offer, readStatement } from './capability-statement.js';
-import { TYPES } from './ownership/rules.js';
+import { isSharedType, TYPES } from './ownership/rules.js';
 import { isInclude, isPatientParam, isSearchParam, wideningParams } from './request/params.js';
 import type { FhirRequest, Param } from './request/request.js';
 
@@ -102,5 +102,5 @@ function listsInclude(offered: Offered, type: string, { name, value }: Param): b
 }
 
 function isShared(type: string): boolean {
-  return Object.values(TYPES).some((types) => types.get(type)?.kind === 'shared');
+  return Object.values(TYPES).some((types) => isSharedType(types, type));
 }

@@ -2,6 +2,7 @@ import { isOwnedThroughReferrers, StoredResources } from '../context/stored-reso
 import { type Element, valueAt } from '../fhir/document/document.js';
 import { indexEntries, ownerOf, type Place } from '../fhir/ownership/owner-of.js';
 import { NOBODY, type Owner, together, UNNAMED, UNTOLD } from '../fhir/ownership/patient.js';
+import { isSharedType } from '../fhir/ownership/rules.js';
 import { keyOf, linksIn, localKey, localKeysIn, versionedKeyOf } from '../fhir/references.js';
 import { isUrn } from '../fhir/request/bundle-entry.js';
 import type { RequestScope } from './request-scope.js';
@@ -144,7 +145,7 @@ export class Owners {
       return entry ? this.of(entry, { fullUrl: key }, steps) : UNTOLD;
     }
     const { types } = this.scope.holder;
-    if (types.get(type)?.kind === 'shared') return NOBODY;
+    if (isSharedType(types, type)) return NOBODY;
     const present = this.inBundle(key);
     if (present) return this.of(present, {}, steps);
     if (!types.has(type) || ++this.fetches > MAX_FETCHES) return UNTOLD;

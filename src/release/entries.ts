@@ -1,4 +1,5 @@
 import { type Element, Unreadable, valueAt } from '../fhir/document/document.js';
+import { isSharedType } from '../fhir/ownership/rules.js';
 import { keyOf, lastTwoSegments, linksIn } from '../fhir/references.js';
 import { type FhirRequest, isSearch, type Param } from '../fhir/request/request.js';
 import { Owners } from '../holder/owners.js';
@@ -48,7 +49,7 @@ export async function judgeEntries(
       valueAt(entry, 'search.mode') ??
       (!isSearch(request) || resource?.resourceType === request.type ? 'match' : 'include');
     const isMatch = isDocument ? judged.length === 0 : mode === 'match';
-    const isPatients = scope.holder.types.get(request.type ?? '')?.kind !== 'shared';
+    const isPatients = !isSharedType(scope.holder.types, request.type);
     const isFaulty = isDocument
       ? ruling === 'foreign' || ruling === 'withheld'
       : ruling === 'foreign' && isSearch(request) && isPatients;

@@ -2,6 +2,7 @@ import type { Permit } from '../authorize/permit.js';
 import type { Addresses } from '../fhir/addresses.js';
 import { binaryContent, checkHasContent } from '../fhir/binary.js';
 import { type Element, type FhirDocument, Unreadable, valueAt } from '../fhir/document/document.js';
+import { isSharedType } from '../fhir/ownership/rules.js';
 import { versionedKeyOf } from '../fhir/references.js';
 import { wantsRawBinary } from '../fhir/request/media.js';
 import { isKnownOperation } from '../fhir/request/params.js';
@@ -81,7 +82,7 @@ function refuseIfAbsent(scope: RequestScope, permit: Permit, status: number): vo
 
 /** That a patient's resource is absent is not for the caller to learn. */
 function absent({ holder, caller }: RequestScope, { request, refuse }: Permit, reason: string): Refusal {
-  const isShared = holder.types.get(request.type ?? '')?.kind === 'shared' && !caller.properties.patient_bsn;
+  const isShared = isSharedType(holder.types, request.type) && !caller.properties.patient_bsn;
   return isShared ? new Refusal('not_found', { reason }) : refuse(reason);
 }
 

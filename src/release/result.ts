@@ -3,6 +3,7 @@ import type { Permit } from '../authorize/permit.js';
 import { type Element, type FhirDocument, valueAt } from '../fhir/document/document.js';
 import { writeItem } from '../fhir/document/serialize.js';
 import { WITHHELD_OUTCOME } from '../fhir/outcome.js';
+import { isSharedType } from '../fhir/ownership/rules.js';
 import { keyOf, lastTwoSegments } from '../fhir/references.js';
 import { paramValue } from '../fhir/request/params.js';
 import { isSearch } from '../fhir/request/request.js';
@@ -49,7 +50,7 @@ export async function filterResult(
     request.page?.holdsNoRestricted ??
     (!!check.restrictions && !mayMatchRestricted(permit, check));
   const hasOtherPages = await replaceLinks(scope, request, result, isCounted);
-  const isShared = scope.holder.types.get(request.type ?? '')?.kind === 'shared';
+  const isShared = isSharedType(scope.holder.types, request.type);
   const mayCountMore =
     (!isSearch(request) && !isShared) ||
     (!isCounted && mayMatchRestricted(permit, check)) ||

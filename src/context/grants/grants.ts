@@ -4,6 +4,7 @@ import { type AccessConsent, dataIn } from '../../fhir/consent/provisions.js';
 import { type Element, valueAt } from '../../fhir/document/document.js';
 import { ownerOf } from '../../fhir/ownership/owner-of.js';
 import { belongsTo, NOBODY, type Owner, patientOwner, together } from '../../fhir/ownership/patient.js';
+import { isSharedType } from '../../fhir/ownership/rules.js';
 import { keyOf } from '../../fhir/references.js';
 import { changesInstance, type FhirRequest } from '../../fhir/request/request.js';
 import type { ConsentServer, Consents, StoredConsent } from '../consents.js';
@@ -96,7 +97,7 @@ export class Grants {
 
   private async askedBy({ request, resource, isOwnerKnown, hasOtherGrounds }: Question): Promise<Asked> {
     const key = `${request.type}/${request.id}`;
-    const isShared = isOwnerKnown && this.server.types.get(request.type ?? '')?.kind === 'shared';
+    const isShared = isOwnerKnown && isSharedType(this.server.types, request.type);
     const isSparing = isShared && hasOtherGrounds;
     const asked = { key, target: key, resource, isChange: changesInstance(request), isSparing };
     if (request.interaction !== 'vread') return asked;

@@ -36,3 +36,8 @@ export const TYPES: Readonly<Record<FhirVersion, Types>> = {
 export function spellingsOf(path: string): string[] {
   return [path, `${path}Reference`, `${path}Resource`];
 }
+
+/** Whether resources of this type are about no patient, as a Practitioner is. An unknown type is not. */
+export function isSharedType(types: Types, type: string | undefined): boolean {
+  return types.get(type ?? '')?.kind === 'shared';
+}
