@@ -66,6 +66,17 @@ test('callers differ by organisation, by whom they act for, and without a user i
   assert.match(rowsOf(await pageOf(logOf(...events)))[0], /de Vries.*general practitioner.*pharmacist/);
 });
 
+test('two people on one account each have a visit under their own name', async () => {
+  const events = [
+    access('a', by('desk', { subject_name: 'A. Bos' })),
+    access('b', by('desk')),
+    access('c', { ...by('desk', { subject_name: 'J. de Vries' }), emergency: true }),
+  ];
+  assert.deepEqual(await grouped(events), ['ab', 'c']);
+  const rows = rowsOf(await pageOf(logOf(...events))).filter((row) => /Emergency/.test(row));
+  assert.deepEqual([...new Set(rows.map((row) => /Bos|de Vries/.exec(row)?.[0]))], ['de Vries']);
+});
+
 test("a caller's visit is about one patient, known by id, by BSN or by both", async () => {
   const events = [
     access('a', { patient: { id: ANNA.id } }),

@@ -51,7 +51,7 @@ export async function overviewOf(
   return { selection, verdict, holders, rows: finder.rowsOf(records), otherHolders: finder.otherHolders };
 }
 
-/** Whether an overview is the patient's own. The others are about a caller, and may end up with that caller. */
+/** Whether an overview is the patient's own. The others are about a caller, and have no need of a restriction. */
 export function isForPatient({ user, organization }: Selection): boolean {
   return user === undefined && organization === undefined;
 }

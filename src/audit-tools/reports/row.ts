@@ -32,7 +32,7 @@ interface RowOptions {
   readonly bsn?: string | undefined;
   /** The request has a `write` record. */
   readonly wasForwarded?: boolean;
-  /** A caller may not learn what a patient has restricted, so only the patient's own overview says it. */
+  /** Only the patient's own overview says what they have restricted. */
   readonly showsRestricted?: boolean;
 }
 

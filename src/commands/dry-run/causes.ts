@@ -40,7 +40,10 @@ export function causesOf(access: Access, parties: Parties): string[] {
 /** `reason` is what the caller was told, in which "It" is the policy. */
 function notPermitted(reason: string | undefined): string {
   const name = /^It does not list (.+)/.exec(reason ?? '')?.[1];
-  if (name) return `the policy does not permit ${name}. Leave it out, or add it to the policy's permit_params`;
+  if (name) {
+    const widening = "Adding it to the policy's permit_params lets every caller ask for more";
+    return `the policy does not permit ${name}. Leave it out. ${widening}, so give a parameter there as name=value`;
+  }
   return `the policy does not permit a parameter or operation of this request${reason ? ` (${reason})` : ''}`;
 }
 

@@ -88,3 +88,8 @@ function recordedPatient(access: Access, key: PatientKey): Patient | undefined {
   const isNew = access.request?.type === 'Patient' && /^(?:create|update)$/.test(access.request.interaction ?? '');
   return id && bsn && wasFound && isSame && !isNew ? { id, ids: [id], bsn, known: true } : undefined;
 }
+
+/** Whether resources were withheld, or left only in an emergency. A dry run sees no answer, and cannot judge that again. */
+export function hasRulings({ restricted, lifted, withheld }: Access): boolean {
+  return Boolean(restricted?.length || lifted?.length || withheld);
+}

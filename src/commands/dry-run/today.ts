@@ -3,12 +3,12 @@
 import type { Access } from '../../audit/event.js';
 import type { Parties } from './causes.js';
 import { policyLinesOf, summaryOf } from './describe.js';
-import { policiesAllowed } from './recorded.js';
+import { hasRulings, policiesAllowed } from './recorded.js';
 
 /** One line, unless the decision differs. `today` is a dry run, which ends before the request would be forwarded. */
 export function comparedWithToday(recorded: Access, today: Access, parties: Parties): string[] {
   if (today.decision === 'allow' && policiesAllowed(recorded)) {
-    const isWhole = recorded.decision === 'allow' && !recorded.restricted?.length && !recorded.withheld;
+    const isWhole = recorded.decision === 'allow' && !hasRulings(recorded);
     const unjudged = "Today's policies decide the same. What happened after their decision was not tried again.";
     return [isWhole ? "Today's policies decide the same." : unjudged];
   }

@@ -6,7 +6,7 @@ import { type Period, periodProblems } from '../../audit-tools/period.js';
 import { type Subject, subjectOf } from '../../audit-tools/reports/row.js';
 import { refuseProblems } from '../audit/common.js';
 import { dryRuntime } from '../dry-run/dry-run.js';
-import { enforcedIn, policiesAllowed, type Verdicts } from '../dry-run/recorded.js';
+import { enforcedIn, hasRulings, policiesAllowed, type Verdicts } from '../dry-run/recorded.js';
 import { Progress } from '../progress.js';
 import { printableJson, printLines } from '../terminal.js';
 import { APART, compare } from './compare.js';
@@ -66,7 +66,7 @@ export async function replay(options: Options): Promise<number> {
     for await (const record of requestsIn(listing, options, observer)) {
       if (record.omitted?.entries) countApart('cut', record.omitted.entries);
       for (const [index, then] of (record.entries?.length ? record.entries : [record]).entries()) {
-        if (then.restricted?.length || then.lifted?.length || then.withheld) result.withheld_not_judged++;
+        if (hasRulings(then)) result.withheld_not_judged++;
         const found = await compare(runtime, record, then);
         if (found.kind === 'unchanged') result.unchanged++;
         else if (found.kind === 'apart') countApart(found.cause);

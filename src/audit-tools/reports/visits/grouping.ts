@@ -44,9 +44,11 @@ class OpenVisits {
     const caller = callerKey(row, provider);
     const keys = [bsn && `${caller} bsn ${bsn}`, id && `${caller} id ${row.holder?.public_url} ${id}`].filter(isText);
     if (keys.length === 0) keys.push(caller);
-    // An id whose BSN was corrected is another patient.
+    // An id whose BSN was corrected is another patient, and another name on a shared account is another person.
     const fits = ({ visit }: OpenVisit): boolean =>
-      !hasEnded(visit, row.time) && (!bsn || (visit.patient.bsn ?? bsn) === bsn);
+      !hasEnded(visit, row.time) &&
+      agree(visit.patient.bsn, bsn) &&
+      agree(visit.subject.subject_name, row.subject.subject_name);
     const open = keys.flatMap((key) => this.byKey.get(key) ?? []).find(fits) ?? this.start(row, provider);
     for (const key of keys) {
       open.keys.add(key);
@@ -91,6 +93,10 @@ function callerKey({ subject }: Row, provider: Provider | undefined): string {
     subject.subject_id || [subject.client_id, subject.subject_name],
     subject.delegation_registered_by,
   ]);
+}
+
+function agree(one: string | undefined, other: string | undefined): boolean {
+  return !one || !other || one === other;
 }
 
 function isText(value: string | undefined): value is string {
