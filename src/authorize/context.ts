@@ -119,8 +119,8 @@ export class ContextSources {
   private async referrersOf(binary: Element, { interaction }: FhirRequest, ids: Patient['ids']): Promise<Element[]> {
     const { reader } = this.scope;
     return interaction === 'vread'
-      ? reader.referrersOfVersion(binary, ids)
-      : ((await reader.referrersOf(binary, ids)) ?? []);
+      ? reader.referrers.ofVersion(binary, ids)
+      : ((await reader.referrers.of(binary, ids)) ?? []);
   }
 }
 

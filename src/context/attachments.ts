@@ -2,7 +2,7 @@
 
 import { RELATIONS } from '../fhir/consent/relations.js';
 import type { Element } from '../fhir/document/document.js';
-import { isClinical } from '../fhir/ownership/rules.js';
+import { isSearchableData } from '../fhir/ownership/rules.js';
 import { keyOf, localKeysIn } from '../fhir/references.js';
 import { typesHolding } from '../fhir/structure/definitions.js';
 import { sideBySide } from '../net/side-by-side.js';
@@ -20,7 +20,7 @@ export class Attachments {
 
   /** Undefined when the server cannot be asked. */
   async current(): Promise<Element[] | undefined> {
-    const letters = await this.reader.referrersOf(this.binary, this.ids);
+    const letters = await this.reader.referrers.of(this.binary, this.ids);
     const others = letters && (await this.resourcesOf(RELATIONS.attachers));
     const usual = others && [...(letters ?? []), ...others.filter((one) => this.isIn(one))];
     if (!usual || (usual.length > 0 && !this.isWide)) return usual;
@@ -46,8 +46,7 @@ export class Attachments {
   /** The types of patient data that define an attachment. Any other can have one in an extension. */
   private types(inExtensions: boolean): string[] {
     const { types, version } = this.reader.server;
-    const isPatientData = (type: string): boolean =>
-      !!types.get(type)?.params?.length && isClinical(types, type) && type !== 'Consent';
+    const isPatientData = (type: string): boolean => isSearchableData(types, type) && type !== 'Consent';
     return [...(inExtensions ? types.keys() : typesHolding(version, 'Attachment'))].filter(isPatientData);
   }
 

@@ -14,7 +14,7 @@ import { isLocal, referencesOf } from '../fhir/references.js';
 import type { ServerAccess } from '../upstream/call.js';
 import type { FhirServer } from '../upstream/fhir-server.js';
 import type { Search } from '../upstream/lookup.js';
-import { PAGE_SIZE } from '../upstream/reader.js';
+import { PAGE_SIZE } from '../upstream/lookup.js';
 import { SearchIndex } from '../upstream/search-index.js';
 
 export const OPEN_TASK_STATUSES: readonly string[] = [

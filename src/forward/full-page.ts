@@ -11,7 +11,7 @@ import type { JudgedEntry } from '../release/entries.js';
 import type { ReleaseCheck } from '../release/may-leave.js';
 import { judgeResult } from '../release/result.js';
 import { callServer, followLink, type UpstreamRequest, type UpstreamResponse } from '../upstream/call.js';
-import { PAGE_SIZE } from '../upstream/reader.js';
+import { PAGE_SIZE } from '../upstream/lookup.js';
 import { withOwnAddresses } from '../upstream/result-addresses.js';
 
 import { asResponse, offsetIn, pageEntryOf, type Window } from './own-page.js';

@@ -16,9 +16,9 @@ import { type JudgedEntry, judgeEntries, modeOf } from '../release/entries.js';
 import type { ReleaseCheck } from '../release/may-leave.js';
 import { isCutSearch } from '../release/result.js';
 import { callServer, searchFor, type UpstreamRequest, type UpstreamResponse } from '../upstream/call.js';
+import { PAGE_SIZE } from '../upstream/lookup.js';
 import type { Paging } from '../upstream/pages.js';
 import { pagesOf, SearchTooLong, unlessIncomplete } from '../upstream/pages.js';
-import { PAGE_SIZE } from '../upstream/reader.js';
 import { permitAsApplied } from './applied-search.js';
 import { pageOfMatches } from './own-page.js';
 

@@ -143,7 +143,7 @@ export class Owners {
     }
     const isAmongOwn = patient && reader.server.lacks('referrer-search');
     const ids = isAmongOwn ? (patient.ids ?? (await holder.patients.find(patient)).ids) : undefined;
-    const stored = await reader.referrersOf(resource, ids, orphans);
+    const stored = await reader.referrers.of(resource, ids, orphans);
     if (!stored) return UNTOLD;
     const referrers = [...stored, ...(this.referring.get(keyOf(resource)) ?? [])];
     const isInHistory = this.bundle && valueAt(this.bundle, 'type') === 'history';
@@ -153,7 +153,7 @@ export class Owners {
 
   /** A Binary is overwritten when it held the wrong letter. So an old version is no one's, unless a link names it. */
   private async isReplaced(binary: Element, ids: readonly string[] | undefined): Promise<boolean> {
-    if ((await this.scope.reader.referrersOfVersion(binary, ids)).length > 0) return false;
+    if ((await this.scope.reader.referrers.ofVersion(binary, ids)).length > 0) return false;
     const current = await this.scope.reader.read(keyOf(binary));
     return !current || versionedKeyOf(current) !== versionedKeyOf(binary);
   }

@@ -20,3 +20,9 @@ export async function sideBySide<T, R>(items: readonly T[], work: (item: T) => P
   await Promise.all(items.slice(0, AT_A_TIME).map(lane));
   return Promise.all(results);
 }
+
+export function batchesOf<T>(items: readonly T[], size: number): T[][] {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, index) =>
+    items.slice(index * size, (index + 1) * size),
+  );
+}

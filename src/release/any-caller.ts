@@ -31,7 +31,7 @@ export class AnyCaller {
   /** Empty when the resource is withheld from no one. */
   async deniedBy(resource: Element): Promise<Set<DeniedBy>> {
     const ways = await this.waysTo(resource);
-    for (const other of await this.grounds.describedBy(resource))
+    for (const other of await this.grounds.goesWith.describedBy(resource))
       if ((await this.waysTo(other)).size > 0) ways.add('links');
     return ways;
   }
@@ -40,7 +40,7 @@ export class AnyCaller {
   async goesWithReferrers(current: Element): Promise<boolean> {
     const isTold = current.resourceType === 'Binary' || !isOwnedThroughReferrers(current.resourceType);
     if (isTold || !this.grounds.isInEffect) return false;
-    for (const referrer of (await this.grounds.referrersOf(current)) ?? [])
+    for (const referrer of (await this.grounds.goesWith.referrersOf(current)) ?? [])
       if ((await this.deniedBy(referrer)).size > 0) return true;
     return false;
   }

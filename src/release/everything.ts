@@ -4,9 +4,9 @@ import type { Permit } from '../authorize/permit.js';
 import { keyOf, linksIn } from '../fhir/references.js';
 import { isSearchParam } from '../fhir/request/params.js';
 import type { RequestScope } from '../holder/request-scope.js';
+import { PAGE_SIZE } from '../upstream/lookup.js';
 import type { Paging } from '../upstream/pages.js';
 import { pagesOf, unlessIncomplete } from '../upstream/pages.js';
-import { PAGE_SIZE } from '../upstream/reader.js';
 import { type JudgedEntry, judgeEntries } from './entries.js';
 import type { ReleaseCheck } from './may-leave.js';
 

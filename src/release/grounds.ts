@@ -9,25 +9,13 @@ import { dataIn, isRestrictive } from '../fhir/consent/provisions.js';
 import { PRIVACY } from '../fhir/consent/scopes.js';
 import { labelsOf } from '../fhir/consent/selectors.js';
 import type { Element } from '../fhir/document/document.js';
-import { identifiersOf, tokenOf } from '../fhir/identifiers.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { belongsTo } from '../fhir/ownership/patient.js';
-import { isClinical, isOwnedThroughReferrers } from '../fhir/ownership/rules.js';
-import { isLocal, keyOf, type Link, linksIn, localKeysIn, withVersion } from '../fhir/references.js';
+import { keyOf } from '../fhir/references.js';
+import { DESCRIBES, GoesWith, isContainer, type Named } from './goes-with.js';
 
-/** The elements by which a resource names the ones that it only exists to describe. */
-const DESCRIBES: Readonly<Record<string, readonly string[]>> = {
-  Provenance: ['target'],
-  AuditEvent: ['entity'],
-  Binary: ['securityContext'],
-};
 /** A Provenance of a Binary of a DocumentReference is two steps. */
 const MAX_STEPS = 3;
-
-/** An answer refers to many of these by name. They are looked up only when a Consent names one. */
-export function isProvider(key: string): boolean {
-  return /^(?:Patient|Practitioner|PractitionerRole|Organization|HealthcareService|Endpoint)\//.test(key);
-}
 
 /** Any Consent may be hidden, also for a patient with no restriction in force, and so may what describes one. */
 export function mayBeHidden(type: string | undefined): boolean {
@@ -39,13 +27,9 @@ export class Grounds {
   readonly isInEffect: boolean;
   readonly hasConsents: boolean;
   readonly related: Related;
-  /** The keys of the restricting Consents, of their signed forms and of the data that they name. */
-  readonly named: ReadonlySet<string>;
-  /** The same without Binaries, which are too large to fetch unless something refers to them. */
-  readonly namedRecords: readonly string[];
+  readonly named: Named;
+  readonly goesWith: GoesWith;
   private readonly hiddenConsents: ReadonlySet<string>;
-  /** The Consent of each signed form, which says in words what the Consent withholds. */
-  private readonly forms: ReadonlyMap<string, string>;
 
   constructor(
     private readonly server: ConsentServer,
@@ -56,12 +40,13 @@ export class Grounds {
     this.hasConsents = restrictive.length > 0;
     this.isInEffect = this.hasConsents || rules.labels.length > 0;
     this.related = rules.source.related(rules.consents, permit.patient);
-    this.forms = new Map(restrictive.flatMap(({ key, sources }) => sources.map((form) => [form, key])));
+    const forms = new Map(restrictive.flatMap(({ key, sources }) => sources.map((form) => [form, key])));
     const data = restrictive.flatMap(({ provisions }) => dataIn(provisions)).flatMap(({ key }) => key ?? []);
     // At a second server, the same id is another Consent.
     this.hiddenConsents = new Set(server.consentServer === server.fhirServer ? restrictive.map(({ key }) => key) : []);
-    this.named = new Set([...this.hiddenConsents, ...this.forms.keys(), ...data]);
-    this.namedRecords = [...this.named].filter((key) => !key.startsWith('Binary/'));
+    const keys = new Set([...this.hiddenConsents, ...forms.keys(), ...data]);
+    this.named = { keys, records: [...keys].filter((key) => !key.startsWith('Binary/')), forms };
+    this.goesWith = new GoesWith(permit, rules.source.reader, this.related, this.named, this.isInEffect);
   }
 
   /**
@@ -75,7 +60,7 @@ export class Grounds {
     // What the caller creates is no part of the record that a date or an author was meant for.
     const isNew = interaction === 'create' && resource.resourceType === type && via.length === 0;
     const own =
-      this.forms.get(keyOf(resource)) ?? (await this.byRule(resource, inEmergency, isNew ? false : undefined));
+      this.named.forms.get(keyOf(resource)) ?? (await this.byRule(resource, inEmergency, isNew ? false : undefined));
     if (own || via.length === MAX_STEPS) return own;
 
     const groundsOf = async (others: readonly Element[]): Promise<(string | undefined)[]> => {
@@ -84,10 +69,12 @@ export class Grounds {
         grounds.push(await this.of(other, inEmergency, [...via, resource.resourceType ?? '']));
       return grounds;
     };
-    const described = await this.describedBy(resource, via.length > 0);
-    const inherited = (await groundsOf([...described, ...(await this.namedReferrersOf(resource))])).find(Boolean);
+    const described = await this.goesWith.describedBy(resource, via.length > 0);
+    const inherited = (await groundsOf([...described, ...(await this.goesWith.namedReferrersOf(resource))])).find(
+      Boolean,
+    );
     if (inherited) return inherited;
-    const referrers = await this.referrersOf(resource);
+    const referrers = await this.goesWith.referrersOf(resource);
     if (!referrers) return 'a server that cannot be searched for what refers to it';
     const grounds = await groundsOf(referrers);
     // A Specimen or a home may leave with any of its referrers that does.
@@ -97,7 +84,7 @@ export class Grounds {
     const standsAlone =
       described.every((other) => other.resourceType === 'Patient') && via.every((one) => one in DESCRIBES);
     const alone = standsAlone ? await this.byRule(resource, inEmergency, true) : undefined;
-    return alone ?? (await groundsOf(await this.formerlyIn(resource))).find(Boolean);
+    return alone ?? (await groundsOf(await this.goesWith.formerlyIn(resource))).find(Boolean);
   }
 
   /** Whether a deny names this key, or a resource that refers to it. For what cannot be fetched, and so not be judged. */
@@ -153,89 +140,4 @@ export class Grounds {
     if (owner.kind !== 'patient') return owner.kind === 'several';
     return !belongsTo(owner, patient && (await this.rules.source.person(patient)));
   }
-
-  /** What it only exists to describe, or holds a copy of. */
-  async describedBy(resource: Element, isOriginal = true): Promise<Element[]> {
-    const { resourceType = '' } = resource;
-    const mayBeRestricted = (key: string): boolean => this.isInEffect || key.startsWith('Consent/');
-    if (isContainer(resource)) {
-      // A copy may be older than the label on its original.
-      const copies = resource.resources();
-      const originals = copies
-        .map(keyOf)
-        .filter((key) => this.named.has(key) || (!isProvider(key) && mayBeRestricted(key)));
-      return [...copies, ...(await this.related.readAllLast(originals)), ...(await this.originalsOf(copies))];
-    }
-    const linksAt = (names: readonly string[]): Link[] =>
-      names
-        .flatMap((name) => resource.children(name))
-        .flatMap((element) => linksIn(element, this.server.addresses).filter(isLocal));
-    // A document's Binary is too large to fetch unless a Consent names it.
-    const attached =
-      resourceType === 'DocumentReference' ? linksAt(['content']).filter(({ key }) => this.named.has(key)) : [];
-    const targets = [...attached, ...linksAt(DESCRIBES[resourceType] ?? []).filter(({ key }) => mayBeRestricted(key))];
-    const keys = new Set(targets.flatMap((target) => [target.key, withVersion(target)]));
-    const described = await this.related.readAllLast([...keys]);
-    await this.related.prefetch(described);
-    // A summary is made for the occasion, and may give its entries new ids.
-    const isMade = this.permit.request.operation === 'summary' && !isOriginal;
-    return [
-      ...described,
-      ...(await this.originalsOf([...resource.children('contained'), ...(isMade ? [resource] : [])])),
-    ];
-  }
-
-  /** A copy may have lost its id, and still show by an identifier which of the patient's resources it is. */
-  private async originalsOf(all: readonly Element[]): Promise<Element[]> {
-    const copies = all.filter((copy) => !isProvider(keyOf(copy)) && identifiersOf(copy).length > 0);
-    if (copies.length === 0 || !this.isInEffect) return [];
-    const { reader } = this.rules.source;
-    const ids = await this.related.ids();
-    const stored = await this.related.readAllLast(this.namedRecords);
-    for (const type of new Set(copies.map(({ resourceType = '' }) => resourceType))) {
-      const isSearchable =
-        ids.length > 0 && isClinical(this.server.types, type) && this.server.types.get(type)?.params?.length;
-      if (isSearchable) stored.push(...((await reader.searchOfPatient(type, ids)) ?? []));
-    }
-    const copied = new Set(copies.flatMap(identifiersOf).map(tokenOf));
-    const own = new Set(copies.flatMap((copy) => (copy.name === 'contained' ? [] : keyOf(copy))));
-    return stored.filter((one) => !own.has(keyOf(one)) && identifiersOf(one).some((id) => copied.has(tokenOf(id))));
-  }
-
-  /** What a Consent names takes along each Binary that it links to in any way, also once it is deleted. */
-  private async namedReferrersOf(resource: Element): Promise<Element[]> {
-    if (resource.resourceType !== 'Binary') return [];
-    const named = await this.related.readAllLast(this.namedRecords.filter((key) => !key.startsWith('Consent/')));
-    return named.filter((other) => localKeysIn(other, this.server.addresses).includes(keyOf(resource)));
-  }
-
-  /** The resources that a Binary belongs to, or a Specimen or a home that names no patient. Undefined when that cannot be told. */
-  async referrersOf(resource: Element): Promise<Element[] | undefined> {
-    const { reader } = this.rules.source;
-    if (!this.permit.patient || !isOwnedThroughReferrers(resource.resourceType)) return [];
-    if (resource.resourceType !== 'Binary')
-      return ownerOf(resource, this.server, []).kind === 'unnamed'
-        ? reader.referrersOf(resource, await this.related.ids())
-        : [];
-    const attaches = (other: Element): boolean =>
-      linksIn(other, this.server.addresses).some(
-        (link) => isLocal(link) && link.key === keyOf(resource) && link.element.children('url').length > 0,
-      );
-    const named = await this.related.readAll(this.namedRecords);
-    return (await (await this.related.attachmentsOf(resource)).current())?.concat(named.filter(attaches));
-  }
-
-  private async formerlyIn(binary: Element): Promise<Element[]> {
-    if (!this.permit.patient) return [];
-    const attachments = await this.related.attachmentsOf(binary);
-    const signed = [...this.forms.values()];
-    const named = this.namedRecords.filter((key) => !key.startsWith('Consent/') || signed.includes(key));
-    const found = await attachments.earlier(await this.related.readAllLast(named));
-    await this.related.prefetch(found);
-    return found;
-  }
-}
-
-function isContainer({ resourceType }: Element): boolean {
-  return resourceType === 'Bundle' || resourceType === 'Parameters';
 }

@@ -7,7 +7,8 @@ import { keyOf, type Link, linksIn, readReference, versionedKeyOf, withVersion }
 import { sideBySide } from '../net/side-by-side.js';
 import { unlessRefused } from '../upstream/lookup.js';
 import { AnyCaller } from './any-caller.js';
-import { Grounds, isProvider, mayBeHidden } from './grounds.js';
+import { isProvider } from './goes-with.js';
+import { Grounds, mayBeHidden } from './grounds.js';
 import { removeReferences } from './redact.js';
 
 const MAX_LOOKED_UP = 2000;
@@ -77,7 +78,7 @@ export class RestrictionCheck {
     const told = new Set<string>();
     const pinned = new Set<string>();
     // A reference with only an identifier may stand for any of these.
-    const known = [...this.grounds.namedRecords, ...(await this.grounds.related.referredKeys())];
+    const known = [...this.grounds.named.records, ...(await this.grounds.related.referredKeys())];
     for (const resource of resources) {
       for (const link of linksIn(resource, this.server.addresses)) {
         targets.add(link.key);
@@ -155,7 +156,7 @@ export class RestrictionCheck {
     const { kind, key, type } = link;
     // A Binary is too large to fetch for less.
     const isDoubtful = (tells(resource, link) || (this.grounds.hasConsents && type !== 'Binary')) && !isProvider(key);
-    return this.grounds.named.has(key) || (isDoubtful && kind === 'local') ? [key] : [];
+    return this.grounds.named.keys.has(key) || (isDoubtful && kind === 'local') ? [key] : [];
   }
 }
 

@@ -10,7 +10,7 @@ import { changedLinks, mayPatch, valuesIn } from '../fhir/request/changed-links.
 import type { FhirRequest } from '../fhir/request/request.js';
 import { fetchedResource } from '../upstream/call.js';
 import type { DeniedBy } from './any-caller.js';
-import { isProvider } from './grounds.js';
+import { isProvider } from './goes-with.js';
 import type { ReleaseCheck } from './may-leave.js';
 import type { RestrictionCheck } from './restrictions.js';
 

@@ -30,6 +30,7 @@ class LookupRefused extends Refusal {}
 /** With 404, which FHIR has for a type that the server does not know. */
 class UnknownType extends LookupRefused {}
 
+export const PAGE_SIZE = 500;
 const MAX_PAGES = 500;
 /** HAPI answers a repeated search from its cache for a minute, which would keep a withdrawn grant alive. */
 const HEADERS = { accept: MEDIA_TYPE.json, 'cache-control': 'no-cache' };

@@ -1,17 +1,6 @@
 import { type Element, valueAt } from '../fhir/document/document.js';
-import { REFERRERS } from '../fhir/ownership/rules.js';
-import type { Link } from '../fhir/references.js';
-import {
-  isId,
-  isLocal,
-  keyOf,
-  linksIn,
-  localKeysIn,
-  readReference,
-  versionedKeyOf,
-  withVersion,
-} from '../fhir/references.js';
-import { sideBySide } from '../net/side-by-side.js';
+import { isId, keyOf, readReference, versionedKeyOf, withVersion } from '../fhir/references.js';
+import { batchesOf, sideBySide } from '../net/side-by-side.js';
 import type { ServerAccess } from './call.js';
 import type { FhirServer } from './fhir-server.js';
 import {
@@ -20,14 +9,15 @@ import {
   lookUpMatches,
   lookUpPages,
   lookUpResource,
+  PAGE_SIZE,
   type Search,
   unlessRefused,
 } from './lookup.js';
 import { offeredTypes } from './offered-types.js';
+import { Referrers } from './referrers.js';
 import { versionsBack } from './versions.js';
 
 const BATCH = 100;
-export const PAGE_SIZE = 500;
 /** Wide enough for a slow request, a long transaction and a clock that differs. */
 const RECENT_MS = 15 * 60_000;
 
@@ -45,7 +35,7 @@ export class Reader {
   /** The types that the server has, and refuses to search by patient. */
   private readonly unsearchable = new Set<string>();
   private readonly searches = new Map<string, Promise<Element[]>>();
-  private readonly referrers = new Map<string, Element[] | undefined>();
+  readonly referrers = new Referrers(this);
   /** See `since`. */
   private latest: { answers: number; reader: Reader } | undefined;
   private second: Reader | undefined;
@@ -239,39 +229,6 @@ export class Reader {
     return found ?? (isLacking && type !== 'DocumentReference' ? [] : undefined);
   }
 
-  /**
-   * The stored resources that refer to this one, or undefined when the server cannot be searched for them. A server
-   * that lacks that search is looked through among the resources of the patient with `ids`. The referrers of `others`
-   * are looked up along with it, as they will be asked next.
-   */
-  async referrersOf(
-    resource: Element,
-    ids: readonly string[] = [],
-    others: () => Element[] = () => [],
-  ): Promise<Element[] | undefined> {
-    const { resourceType = '' } = resource;
-    const among = this.server.lacks('referrer-search') ? ids : undefined;
-    if (among?.length === 0) return undefined;
-    const nameOf = (one: Element): string => `${versionedKeyOf(one)} ${among}`;
-    if (!this.referrers.has(nameOf(resource))) {
-      const alike = others().filter(
-        (other) => other.resourceType === resourceType && !this.referrers.has(nameOf(other)),
-      );
-      for (const batch of batchesOf([resource, ...alike], BATCH / 10)) {
-        const found = await this.findReferrers(resourceType, batch, among);
-        for (const target of batch) this.referrers.set(nameOf(target), found && (found.get(keyOf(target)) ?? []));
-      }
-    }
-    return this.referrers.get(nameOf(resource));
-  }
-
-  /** Those of its referrers that name this very version. */
-  async referrersOfVersion(resource: Element, ids: readonly string[] | undefined): Promise<Element[]> {
-    const namesIt = (link: Link): boolean => isLocal(link) && withVersion(link) === versionedKeyOf(resource);
-    const referrers = (await this.referrersOf(resource, ids)) ?? [];
-    return referrers.filter((referrer) => linksIn(referrer, this.server.addresses).some(namesIt));
-  }
-
   /** A refused search has found nothing only if the server does not have that type. */
   async unlessOffered(type: string, error: unknown): Promise<Element[] | undefined> {
     unlessRefused(error);
@@ -298,33 +255,4 @@ export class Reader {
     this.batches.set(name, batch);
     return (await batch).get(name);
   }
-
-  private async findReferrers(
-    targetType: string,
-    targets: readonly Element[],
-    among: readonly string[] | undefined,
-  ): Promise<Map<string, Element[]> | undefined> {
-    const stored = targets.filter((target) => isId(valueAt(target, 'id') ?? ''));
-    const found = new Map(stored.map((target): [string, Element[]] => [keyOf(target), []]));
-    // An attachment's URL is matched as text, version and all.
-    const keys = [...new Set([...found.keys(), ...(targetType === 'Binary' ? stored.map(versionedKeyOf) : [])])];
-    const searches = await sideBySide(keys.length > 0 ? (REFERRERS[targetType] ?? []) : [], ([type, param]) =>
-      among
-        ? this.searchOfPatient(type, among)
-        : this.searchReferring({ type, params: {}, size: PAGE_SIZE, post: true, isFresh: true }, param, keys).catch(
-            (error: unknown) => this.unlessOffered(type, error),
-          ),
-    );
-    if (searches.includes(undefined)) return undefined;
-    for (const referrer of searches.flatMap((referrers) => referrers ?? [])) {
-      for (const key of localKeysIn(referrer, this.server.addresses)) found.get(key)?.push(referrer);
-    }
-    return found;
-  }
-}
-
-function batchesOf<T>(items: readonly T[], size: number): T[][] {
-  return Array.from({ length: Math.ceil(items.length / size) }, (_, index) =>
-    items.slice(index * size, (index + 1) * size),
-  );
 }

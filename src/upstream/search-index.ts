@@ -5,8 +5,7 @@ import { keyOf } from '../fhir/references.js';
 import { log } from '../log.js';
 import { copy } from '../text.js';
 import type { ServerAccess } from './call.js';
-import { lookUpPages, type Search, unlessRefused } from './lookup.js';
-import { PAGE_SIZE } from './reader.js';
+import { lookUpPages, PAGE_SIZE, type Search, unlessRefused } from './lookup.js';
 
 const MAX_PAGES = 100_000;
 /** A list that has not been renewed is used for this many times as long as it is meant to be kept. */

@@ -13,8 +13,8 @@ import type { Probe } from '../../net/probe.js';
 import { causeOf } from '../../refusal.js';
 import type { ServerAccess } from '../../upstream/call.js';
 import { FhirServer, type ServerSettings } from '../../upstream/fhir-server.js';
-import { unlessRefused } from '../../upstream/lookup.js';
-import { PAGE_SIZE, Reader } from '../../upstream/reader.js';
+import { PAGE_SIZE, unlessRefused } from '../../upstream/lookup.js';
+import { Reader } from '../../upstream/reader.js';
 import { checkConsents } from './consents.js';
 import { credentialsAdvice } from './servers.js';
 

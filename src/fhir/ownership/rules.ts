@@ -67,3 +67,8 @@ export function isClinical(types: Types, type: string | undefined): boolean {
   const kind = types.get(type ?? '')?.kind;
   return kind !== 'patient' && kind !== 'shared' && kind !== 'indirect' && kind !== 'container';
 }
+
+/** Whether it is clinical, and FHIR has a search for those of one patient. */
+export function isSearchableData(types: Types, type: string): boolean {
+  return isClinical(types, type) && !!types.get(type)?.params?.length;
+}

@@ -21,10 +21,9 @@ export function changedLinks(request: FhirRequest, stored: Element | undefined, 
   const before = stored ? linksIn(stored, addresses).filter(isLocal) : [];
   if (document && interaction === 'patch') {
     const moves = changesOf(document.root, type).some(({ value }) => value === '');
-    // Only applying the patch would show where a value lands, so each that reads as a link counts. A move
-    // can make a link of any stored text.
-    const values = [...valuesIn(document.root), ...(moves && stored ? valuesIn(stored) : [])];
-    const named = values.map((value) => readReference(value, addresses));
+    // A move can make a link of any stored text.
+    const movable = (moves && stored ? valuesIn(stored) : []).map((value) => readReference(value, addresses));
+    const named = [...referencesWrittenBy(request, addresses), ...movable];
     const removed = before.filter(({ path }) => mayPatch(request, path.split('.')[1] ?? ''));
     return { added: [...named.filter(isOurs), ...(moves ? [MOVED] : [])], removed };
   }
@@ -32,7 +31,7 @@ export function changedLinks(request: FhirRequest, stored: Element | undefined, 
   return { added: without(after, before), removed: without(before, after) };
 }
 
-/** In a patch any text may become a link, so each one counts. */
+/** Only applying a patch would show where a value lands, so there each text that reads as a link counts. */
 export function referencesWrittenBy({ interaction, document }: FhirRequest, addresses: Addresses): Reference[] {
   if (!document) return [];
   if (interaction !== 'patch') return linksIn(document.root, addresses);
