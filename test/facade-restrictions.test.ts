@@ -188,3 +188,99 @@ test("an admission's diagnosis stays withheld when the admission is deleted, or 
   const { body } = await facade.send('POST', '', { body: { resourceType: 'Bundle', type: 'batch', entry } });
   assert.deepEqual(entriesOf(body.entry[1].resource), []);
 });
+
+test('at a facade the form of an answer does not tell whether the server had more matches', async (t) => {
+  const texts = new Set();
+  for (const withheld of [[], [HIV, wish()]]) {
+    const pep = await start(t, { fhir: { lacks: LACKS } }, observation('a', A.id), ...withheld);
+    for (const count of [1, 2, 3]) {
+      const { body } = await pep.get(`/Observation?patient=A&_count=${count}`);
+      texts.add(JSON.stringify([Object.keys(body), body.id?.length, body.total, Object.keys(body.entry[0])]));
+      assert.deepEqual(entriesOf(body), ['Observation/a']);
+    }
+  }
+  assert.equal(texts.size, 1);
+});
+
+test("a caller's search that fails only with _count does not take it from the look-ups", async (t) => {
+  const all = [...Array.from({ length: 25 }, (_, i) => consent(`d${i}`, A.id, undefined, 'treatment')), wish()];
+  const pep = await start(t, { fhir: { lacks: LACKS } }, HIV);
+  pep.fhir.respond = ({ path, params }) => {
+    if (path !== '/Consent') return undefined;
+    if (params.has('category')) return params.has('_count') ? { status: 400 } : { body: searchset([]) };
+    return { body: searchset(all.slice(0, Number(params.get('_count') ?? 20)), [], { total: undefined }) };
+  };
+  assert.equal((await pep.get('/Consent?patient=A&category=x&_offset=0')).status, 200);
+  assert.deepEqual(await pep.found('/Observation?patient=A'), []);
+});
+
+const statementOf = (...types) => ({
+  resourceType: 'CapabilityStatement',
+  rest: [{ mode: 'server', resource: types.map((type) => ({ type })) }],
+});
+
+test('a refused search of a type that the facade is known to have leaves doubt', async (t) => {
+  const subject = ref('Patient/A');
+  const report = { id: 'r', subject, encounter: ref('Encounter/e'), result: [ref('Observation/hiv')] };
+  const records = [
+    HIV,
+    { resourceType: 'Encounter', id: 'e', subject },
+    { resourceType: 'DiagnosticReport', ...report },
+    consent('wish', A.id, deny(data('related', 'Encounter/e'))),
+  ];
+  for (const [status, listed, hasWorked, expected] of [
+    [403, 'DiagnosticReport', false, []],
+    [404, 'DiagnosticReport', false, []],
+    [400, 'Patient', true, []],
+    [403, 'Patient', false, ['Observation/hiv']],
+  ]) {
+    const pep = await start(t, { fhir: { lacks: LACKS } }, ...records);
+    if (hasWorked) assert.deepEqual(await pep.found('/Observation?patient=A'), []);
+    pep.fhir.respond = ({ path }) =>
+      ({ '/DiagnosticReport': { status }, '/metadata': { body: statementOf(listed) } })[path];
+    assert.deepEqual(await pep.found('/Observation?patient=A'), expected, `${status} ${listed}`);
+  }
+});
+
+test("a gateway's 404 in the middle of a request is not taken for an absence", async (t) => {
+  const subject = ref('Patient/A');
+  const pep = await start(
+    t,
+    {},
+    { resourceType: 'Binary', id: 'pdf', contentType: 'text/plain', data: 'aGk=', securityContext: subject },
+    {
+      resourceType: 'DocumentReference',
+      id: 'd',
+      subject,
+      content: [{ attachment: { url: 'Binary/pdf' } }],
+      ...labelled('V'),
+    },
+    { resourceType: 'Provenance', id: 'p', target: [subject, ref('Consent/objection')] },
+  );
+  const away = { status: 404, headers: { 'content-type': 'text/html' }, body: '<html>404</html>' };
+  pep.fhir.respond = ({ path }) => (/^\/(?:Binary|Patient|Provenance|Consent$)/.test(path) ? undefined : away);
+  assert.equal((await pep.get('/Binary/pdf')).status, 403);
+  assert.equal((await pep.get('/Provenance/p')).status, 503);
+});
+
+test('the base of the guarded server is asked for, also when its statement does not give it', async (t) => {
+  const { url } = await second(t, PATIENT, wish(undefined, { patient: ref(`${ADVERTISED}/Patient/A`) }));
+  const pep = await start(t, { consents: { url }, patients: { url } }, HIV, observation('o', A.id));
+  pep.fhir.advertised = ADVERTISED;
+  pep.fhir.respond = ({ path }) => (path === '/metadata' ? { body: statementOf() } : undefined);
+  assert.deepEqual(await pep.found('/Observation?patient=A'), ['Observation/o']);
+});
+
+test('a search by id names no withheld match to the server, which may quote it, and may ignore the other filters', async (t) => {
+  const tobacco = { code: { coding: [{ system: 'http://snomed.info/sct', code: '365980008' }] } };
+  const records = [observation('hiv', A.id, tobacco), observation('o', A.id, tobacco), wish()];
+  const pep = await start(t, { policies: [{ use: 'bgz' }], fhir: { lacks: LACKS } }, ...records);
+  pep.fhir.respond = (request) => {
+    const body = byIdAlone(pep.fhir)(request)?.body;
+    const url = `${pep.fhir.url}/Observation?_id=${request.params.get('_id')}`;
+    return body && { body: { ...body, link: [{ relation: 'self', url }] } };
+  };
+  const path = '/Observation?patient=A&code=http://snomed.info/sct|365980008&_id=o,hiv';
+  const { body } = await pep.get(path, { token: await pep.token({ scope: 'bgz' }) });
+  assert.deepEqual([entriesOf(body), pep.fhir.forwarded().at(-1).params.get('_id')], [['Observation/o'], 'o']);
+});

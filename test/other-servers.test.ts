@@ -217,6 +217,11 @@ test('an index says whose BSN it is, and a BSN at the guarded server must agree'
   ]);
   assert.deepEqual(entriesOf((await pep.get(findPatient(A.bsn))).body), ['Patient/A']);
   assert.deepEqual([await pep.status('/Patient/B'), index.forwarded()], [403, []]);
+  pep.fhir.put(patient(A.id, '*****0019'));
+  pep.fhir.put(
+    observation('o', A.id, { subject: { ...ref('Patient/A'), identifier: { system: BSN, value: '*****0019' } } }),
+  );
+  assert.deepEqual([await pep.status('/Patient/A'), await pep.status('/Observation/o')], [200, 200]);
   pep.fhir.put(patient(A.id, B.bsn));
   for (const path of ['/Patient/A', findPatient(A.bsn)]) assertRefused(await pep.get(path), 502, 'answer_withheld');
 });
@@ -244,7 +249,7 @@ test('check --connect fails for each look-up that is refused, and names the sett
   }
 });
 
-test('a denied resource that can be neither searched nor read fails the request', async (t) => {
+test('a denied resource that the server does not give fails the request', async (t) => {
   const admission = {
     resourceType: 'Encounter',
     id: 'e',
@@ -259,6 +264,8 @@ test('a denied resource that can be neither searched nor read fails the request'
   ]);
   assert.deepEqual(entriesOf((await pep.get('/Condition?patient=A')).body), []);
   pep.fhir.respond = ({ path }) => (path.startsWith('/Encounter') ? { status: 403 } : undefined);
+  assertRefused(await pep.get('/Condition?patient=A'), 503, 'lookup_unavailable');
+  pep.fhir.respond = ({ path }) => ({ '/Encounter': { body: searchset([]) }, '/Encounter/e': { status: 403 } })[path];
   assertRefused(await pep.get('/Condition?patient=A'), 503, 'lookup_unavailable');
 });
 
@@ -277,5 +284,31 @@ test('where check does not try a search of Patient by id, that is answered by a 
     pep.fhir.respond = ({ path, params }) => (path === '/Patient' && params.has('_id') ? { status: 400 } : undefined);
     assert.equal((await pep.check()).status, 0);
     assert.deepEqual(entriesOf((await pep.get('/Patient?_id=A')).body), ['Patient/A']);
+  }
+});
+
+test('at a facade, check tries the searches that letters and $lastn need, and names the types that it cannot see', async (t) => {
+  const policies = [{ use: 'bgz' }, { use: 'documents' }];
+  const pep = await start(t, { policies, restrictions: { consents: true }, fhir: { lacks: LACKS } });
+  for (const [refused, exit, expected] of [
+    ['/Media', 0, /warning: .* no search by patient for Media\./],
+    ['/DocumentReference', 1, /FAILED.*whose a letter is: .*DocumentReference/],
+    ['/Observation', 1, /FAILED.*Observation\?patient&code.*native_lastn/],
+  ]) {
+    pep.fhir.respond = ({ path }) => (path === refused ? { status: 400 } : undefined);
+    const { status, stdout, stderr } = await pep.check();
+    assert.ok(status === exit && expected.test(stdout + stderr), stdout + stderr);
+  }
+});
+
+test("a server's message that quotes the proxy's fixed credentials does not leave", async (t) => {
+  const pep = await start(t, { fhir: { headers: { Authorization: 'Bearer s3cret', 'X-Tenant': 'ward' } } });
+  for (const [diagnostics, leaves] of [
+    ['s3cret may not search', false],
+    ['ward may not search', true],
+  ]) {
+    const body = { resourceType: 'OperationOutcome', issue: [{ severity: 'error', code: 'forbidden', diagnostics }] };
+    pep.fhir.respond = ({ path }) => (path === '/Observation' ? { status: 403, body } : undefined);
+    assert.equal((await pep.get('/Observation?patient=A')).text.includes(diagnostics), leaves);
   }
 });

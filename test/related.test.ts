@@ -187,8 +187,11 @@ test('where the server cannot be searched for a whole, its possible parts stay',
     return pep.open(keys);
   };
   const byPart = ({ params }) => params.has('has-member');
+  const ofTasks = ({ path }) => path === '/Task';
+  assert.deepEqual(await refusing(404, ofTasks), ['Observation/flow', 'Condition/asthma']);
   assert.deepEqual(await refusing(400, byPart), ['Observation/flow', 'Condition/asthma']);
-  assert.deepEqual(await refusing(404, ({ path }) => path === '/Task'), ['Observation/flow', 'Condition/asthma']);
+  // By now the server has shown that it has Tasks.
+  assert.deepEqual(await refusing(404, ofTasks), []);
   assert.deepEqual(await refusing(400, ({ path }) => path === '/DiagnosticReport'), ['Condition/asthma']);
   await refusing(500, byPart);
   assertRefused(await pep.get('/Observation/flow'), 503, 'lookup_unavailable');

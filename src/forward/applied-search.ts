@@ -49,7 +49,7 @@ export async function permitAsApplied(
   const rule = scope.holder.types.get(request.type ?? '');
   const ignored = (unrepeatedFilters(result, sent) ?? []).filter((param) => !limitsToPatient(param, rule));
   const [first] = ignored;
-  if (!first) return permit;
+  if (!first || (upstream.isLimitedToMatches && ignored.every(({ name }) => name !== '_id'))) return permit;
   // A filter that we added, such as the ids that `$lastn` selected, is nothing that a policy could do without.
   const areCallers = ignored.every((param) => permit.params.includes(param));
   const wider = areCallers

@@ -31,9 +31,10 @@ export async function allEntries(
   permit: Permit,
   check: ReleaseCheck,
   search: UpstreamRequest,
+  first?: UpstreamResponse,
 ): Promise<JudgedEntry[]> {
   const [matches, includes] = [new Map<string, JudgedEntry>(), new Map<string, JudgedEntry>()];
-  for await (const { upstream, result } of pagesOf(scope, search, PAGING)) {
+  for await (const { upstream, result } of pagesOf(scope, search, { ...PAGING, first })) {
     const applied = await permitAsApplied(scope, permit, upstream, result);
     // `check` knows nothing of a grant that only the wider search needs.
     if (applied.grant && !permit.grant)
@@ -71,7 +72,7 @@ function limitedTo(
   const ids = matches.map(({ resource }) => valueAt(resource as Element, 'id') ?? '');
   // An empty list would be no limit at all.
   const limit = { name: '_id', value: ids.join(',') || randomUUID() };
-  return { ...search, ...searchFor(server, request, [...withoutIds(search.params), limit]) };
+  return { ...search, ...searchFor(server, request, [...withoutIds(search.params), limit]), isLimitedToMatches: true };
 }
 
 /** Whether the resource is among those that each `_id` names. */
@@ -104,12 +105,11 @@ export async function withFittingIds(
   const wider = await tryAuthorize(withoutNewQuestions(scope), withoutParams(request, filters));
   if (wider && wider.patient?.id === patient?.id && !wider.grant) return search;
   const found = await allMatches(scope, permit, check, { ...search, ...searchFor(scope.server, request, rest) });
-  return limitedTo(
-    scope,
-    permit,
-    search,
-    found.filter(({ resource }) => hasAskedId(resource as Element, search.params)),
-  );
+  return limitedTo(scope, permit, search, visibleAmong(found, search));
+}
+
+function visibleAmong(matches: readonly JudgedEntry[], { params }: UpstreamRequest): JudgedEntry[] {
+  return matches.filter(({ resource, ruling }) => ruling !== 'restricted' && hasAskedId(resource as Element, params));
 }
 
 /**
@@ -126,9 +126,7 @@ export async function withoutRestricted(
   if (!isPart(permit, search, response)) return response;
   const matches = await allMatches(scope, permit, check, search).catch(unlessIncomplete);
   if (!matches) return response;
-  const visible = matches.filter(
-    ({ resource, ruling }) => ruling !== 'restricted' && hasAskedId(resource as Element, search.params),
-  );
+  const visible = visibleAmong(matches, search);
   const limited = { ...limitedTo(scope, permit, search, visible), mayBeUnknown: true };
   const repeated = visible.length < matches.length ? await callServer(scope, limited) : response;
   const isLimited =
@@ -140,8 +138,8 @@ export async function withoutRestricted(
 }
 
 /**
- * A server that offers only searches by patient cannot repeat a search for some ids. There the proxy makes the pages
- * of a search that has several, for every patient alike.
+ * A server that offers only searches by patient cannot repeat a search for some ids. There the proxy makes each page
+ * itself. Were that only so when the server has several, the form of the answer would tell how many matches it has.
  */
 export async function withOwnPages(
   scope: RequestScope,
@@ -151,15 +149,16 @@ export async function withOwnPages(
   response: UpstreamResponse,
 ): Promise<UpstreamResponse> {
   const isOwnPage = permit.request.page?.window !== undefined;
-  if (response.status !== 200 || (!isOwnPage && !isPart(permit, search, response))) return response;
+  if (response.status !== 200 || response.document?.root.resourceType !== 'Bundle') return response;
+  const count = Math.trunc(Number(paramValue(search.params, '_count')));
+  const isWhole = !isPart(permit, search, response) && matchesIn(response, permit) !== count;
   const params = search.params.filter(({ name }) => name !== '_count' && name !== '_offset');
-  const found = await allEntries(scope, permit, check, { ...search, params }).catch(
+  const found = await allEntries(scope, permit, check, { ...search, params }, isWhole ? response : undefined).catch(
     isOwnPage ? undefined : unlessIncomplete,
   );
   if (!found) return response;
   const visible = found.filter(({ mode, ruling }) => mode === 'match' && ruling !== 'restricted');
-  const size = Math.trunc(Number(paramValue(search.params, '_count'))) || matchesIn(response, permit);
-  return pageOfMatches(scope, permit, search, visible, found, size);
+  return pageOfMatches(scope, permit, search, visible, found, count || matchesIn(response, permit));
 }
 
 function isPart(permit: Permit, search: UpstreamRequest, response: UpstreamResponse): boolean {

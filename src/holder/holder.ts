@@ -11,7 +11,7 @@ import type { Policy } from '../policy/policy.js';
 import type { Store } from '../store/store.js';
 import type { ServerAccess } from '../upstream/call.js';
 import { FhirServer } from '../upstream/fhir-server.js';
-import { offeredTypes } from '../upstream/offered-types.js';
+import { learnOwnBase } from '../upstream/offered-types.js';
 
 /** One data holder, with clients of its own, so that its dead dependency holds up no other holder. */
 export interface Holder {
@@ -53,8 +53,8 @@ export function createHolder(
     const bases = new Addresses(config.public_url, settings.url, [...settings.advertised_urls, ...addresses.all]);
     addresses.followers.push(bases);
     const server = new FhirServer(name, settings, settings.version ?? config.fhir.version, bases);
-    // What it holds may refer to the guarded server by a base that only that server's statement has shown so far.
-    server.prepare = () => (addresses.hasSeenOwn ? undefined : offeredTypes(at(fhirServer)));
+    // What it holds may refer to the guarded server by a base that only that server can tell.
+    server.prepare = () => learnOwnBase(at(fhirServer));
     return server;
   };
   const [consentServer, patientServer] = [second('consents'), second('patients')];

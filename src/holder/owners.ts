@@ -56,7 +56,7 @@ export class Owners {
   }
 
   of(resource: Element, where: Where = {}, steps = 0): Owner | Promise<Owner> {
-    const { types, addresses } = this.scope.holder;
+    const { types, addresses, config } = this.scope.holder;
     const via: string[] = [];
     const owner = ownerOf(
       resource,
@@ -67,6 +67,9 @@ export class Owners {
     // A new Patient without a BSN has neither a number nor an id yet.
     if (where.anonymous && owner === UNTOLD && resource.resourceType === 'Patient' && resource.resources().length === 0)
       return UNNAMED;
+    // Where `patients` knows the BSNs, the guarded server may mask them.
+    const isMasked = owner.kind === 'patient' && owner.id && /[^\d\s.-]/.test(owner.bsn ?? '');
+    if (isMasked && config.patients && !where.isWritten) return patientOwner({ id: owner.id });
     const isFiled = !where.isWritten && resource.resourceType !== 'Patient';
     if (owner.kind === 'patient' && isFiled) return this.withoutOldBsn(owner);
     if (owner !== UNNAMED || where.skipsReferrers || !isOwnedThroughReferrers(resource.resourceType)) return owner;

@@ -45,6 +45,8 @@ export interface UpstreamRequest {
   readonly isWrite?: boolean;
   /** Set for a look-up: a 501 is then the server's refusal, and no failure. */
   readonly mayBeUnknown?: boolean;
+  /** Set for a search whose `_id` names only resources that were seen to fit its other filters. */
+  readonly isLimitedToMatches?: boolean;
   /** Set when the answer is no more than the outcome of a write, and the resource that was written. */
   readonly isEchoed?: boolean;
   /** Set when the answer may be content other than FHIR: the types to ask for, and the resource that it is about. */

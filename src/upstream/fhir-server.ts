@@ -39,9 +39,12 @@ export class FhirServer extends Endpoint {
   /** A worker thread puts the main thread's in its place. */
   token: TokenSource | undefined;
   /** Awaited before each look-up. */
-  prepare: (() => Promise<unknown> | undefined) | undefined;
+  prepare: (() => Promise<void>) | undefined;
   /** The types whose search the server has refused with `_count`, and answered without. */
   readonly typesWithoutCount = new Set<string>();
+  /** The types whose search by patient the server has answered. A refusal of that is then no sign that it lacks it. */
+  readonly typesSearched = new Set<string>();
+  isAskedForBase = false;
   private proxy: HttpProxy | undefined;
 
   constructor(
@@ -69,8 +72,10 @@ export class FhirServer extends Endpoint {
     return this.takesForms && !this.lacks('patient-link');
   }
 
-  override send(call: Call): Promise<Reply> {
-    return this.token ? this.sendWithToken(call, this.token) : super.send(call);
+  override async send(call: Call): Promise<Reply> {
+    const reply = await (this.token ? this.sendWithToken(call, this.token) : super.send(call));
+    const isTelling = reply.status >= 400 && secretsIn(this.settings.headers).some((one) => quotes(reply, one));
+    return isTelling ? withoutBody(reply) : reply;
   }
 
   private async sendWithToken(call: Call, source: TokenSource, rejected?: string): Promise<Reply> {
@@ -82,8 +87,7 @@ export class FhirServer extends Endpoint {
         return this.sendWithToken(call, source, token);
       await source(token).catch(ignore);
     }
-    // A server's message may quote the token, and is passed on to the caller.
-    return quotes(reply, token) ? { ...reply, body: Buffer.alloc(0) } : reply;
+    return quotes(reply, token) ? withoutBody(reply) : reply;
   }
 
   protected override open(
@@ -125,6 +129,18 @@ export function requireSearch(server: FhirServer, search: Lack): void {
     throw new Refusal('write_not_permitted', {
       detail: `To check it takes a search that the FHIR server lacks: ${search}.`,
     });
+}
+
+/** A server's message may quote the proxy's credentials, and is passed on to the caller. */
+function withoutBody(reply: Reply): Reply {
+  return { ...reply, body: Buffer.alloc(0) };
+}
+
+/** Without a scheme, such as `Bearer`. */
+function secretsIn(headers: Readonly<Record<string, string>> = {}): string[] {
+  return Object.entries(headers).flatMap(([name, value]) =>
+    /auth|key|secret|token|password|cookie/i.test(name) ? value.replace(/^\w+ /, '') || [] : [],
+  );
 }
 
 /** JSON and XML may escape all but a token's letters and digits. A short token could be any text in a patient's data. */

@@ -26,9 +26,9 @@ export interface Search extends Partial<Paging> {
 }
 
 /** The server does not offer this search. */
-class LookupRefused extends Refusal {}
-/** With 404, which FHIR has for a type that the server does not know. */
-class UnknownType extends LookupRefused {}
+class LookupRefused extends Refusal {
+  serverStatus = 0;
+}
 
 export const PAGE_SIZE = 500;
 const MAX_PAGES = 500;
@@ -74,6 +74,13 @@ export function lookUpResource(
     const reading = version ? client.vread({ resourceType, id, version }) : client.read({ resourceType, id });
     const response = await fetchResource(own, resourceType, id, await requestFor(reading));
     if (![200, 404, 410].includes(response.status)) throw new SearchRefused(response);
+    // A gateway answers so too, while the server is away.
+    if (
+      response.status === 404 &&
+      response.document?.root.resourceType !== 'OperationOutcome' &&
+      !(await lookUpStatement(own))
+    )
+      throw new Unreadable('status 404, also for metadata');
     return fetchedResource(response);
   });
 }
@@ -140,8 +147,10 @@ export function unlessRefused(error: unknown): undefined {
   throw error;
 }
 
-export function isUnknownType(error: unknown): boolean {
-  return error instanceof UnknownType;
+/** The server's status, for a search that it refused. Any other error is thrown. */
+export function refusedWith(error: unknown): number {
+  if (error instanceof LookupRefused) return error.serverStatus;
+  throw error;
 }
 
 async function requestFor(interaction: Promise<unknown>): Promise<UpstreamRequest> {
@@ -160,11 +169,9 @@ async function lookingUp<T>(access: ServerAccess, what: string, lookUp: (own: Se
     const isServers = error instanceof Unreadable || (error instanceof Refusal && error.code !== 'overloaded');
     if (!isServers) throw error;
     const { reason = error.message, headers = {} } = error instanceof Refusal ? error.notes : {};
-    const refused = error instanceof SearchRefused && (error.response.status === 404 ? UnknownType : LookupRefused);
-    throw new (refused || Refusal)('lookup_unavailable', {
-      reason: `${access.server.name}: ${what}: ${reason}`,
-      headers,
-    });
+    const notes = { reason: `${access.server.name}: ${what}: ${reason}`, headers };
+    if (!(error instanceof SearchRefused)) throw new Refusal('lookup_unavailable', notes);
+    throw Object.assign(new LookupRefused('lookup_unavailable', notes), { serverStatus: error.response.status });
   } finally {
     if (!access.memory) memory.free();
   }

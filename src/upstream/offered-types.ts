@@ -4,18 +4,49 @@ import { valueAt, valuesAt } from '../fhir/document/document.js';
 import { copy } from '../text.js';
 import type { ServerAccess } from './call.js';
 import type { FhirServer } from './fhir-server.js';
-import { lookUpStatement } from './lookup.js';
+import { lookUpPages, lookUpStatement, refusedWith, unlessRefused } from './lookup.js';
 
 const KEPT_MS = 300_000;
+/** Matches no resource. */
+export const NO_ID = 'fhir-pep-check';
 const known = new WeakMap<FhirServer, { readonly types: ReadonlySet<string>; readonly until: number }>();
 
-/** Empty when the server lists none. */
-export async function offeredTypes(access: ServerAccess): Promise<ReadonlySet<string>> {
+/**
+ * Whether a search that the server refused would have found nothing, as it does not have that type. With `mayLack`, a
+ * search that it has never offered counts as that too. A 403 or a 404 is no sign of that for a type which it lists.
+ */
+export async function isNotOffered(
+  access: ServerAccess,
+  type: string,
+  error: unknown,
+  mayLack = false,
+): Promise<boolean> {
+  const status = refusedWith(error);
+  if (access.server.typesSearched.has(type)) return false;
+  if (mayLack && status !== 403 && status !== 404) return true;
+  const offered = await offeredTypes(access);
+  // Without a statement, the refusal may be a gateway's while the server is away.
+  return !!offered && (offered.size > 0 ? !offered.has(type) : mayLack || status === 404);
+}
+
+/** Asks the server which base it gives for itself. Its statement may say so, or else the links of a search. */
+export async function learnOwnBase(access: ServerAccess): Promise<void> {
+  const { server } = access;
+  if (server.addresses.hasSeenOwn || server.isAskedForBase) return;
+  await offeredTypes(access);
+  if (!server.addresses.hasSeenOwn)
+    await lookUpPages(access, { type: 'Patient', params: { _id: NO_ID } }, () => undefined).catch(unlessRefused);
+  server.isAskedForBase = true;
+}
+
+/** Empty when the server lists none, and undefined when it gives no statement. */
+async function offeredTypes(access: ServerAccess): Promise<ReadonlySet<string> | undefined> {
   const kept = known.get(access.server);
   if (kept && performance.now() < kept.until) return kept.types;
   const statement = await lookUpStatement(access);
-  if (statement) access.server.addresses.learn(valueAt(statement, 'implementation.url'), ['']);
-  const types = new Set((statement ? valuesAt(statement, 'rest.resource.type') : []).map(copy));
+  if (!statement) return undefined;
+  access.server.addresses.learn(valueAt(statement, 'implementation.url'), ['']);
+  const types = new Set(valuesAt(statement, 'rest.resource.type').map(copy));
   known.set(access.server, { types, until: performance.now() + KEPT_MS });
   return types;
 }

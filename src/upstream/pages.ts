@@ -12,6 +12,8 @@ export interface Paging {
   /** The `_count` to ask for. */
   readonly size?: number | undefined;
   readonly maxPages: number;
+  /** The response to the search as it stands, if the server has given that already. */
+  readonly first?: UpstreamResponse | undefined;
 }
 
 /** One page of a search, and the request that gave it. */
@@ -44,7 +46,9 @@ export async function* pagesOf(
   const matches = new Set<string>();
   const followed = new Set<string>();
   let total: number | undefined;
-  let { upstream, response, size } = await firstPage(access, search, type, paging.size);
+  let { upstream, response, size } = paging.first
+    ? { upstream: search, response: paging.first, size: undefined }
+    : await firstPage(access, search, type, paging.size);
   for (;;) {
     const { status, document } = response;
     if (status !== 200 || document?.root.resourceType !== 'Bundle')
@@ -92,7 +96,8 @@ async function firstPage(
   if (plain.response.status >= 400) throw new SearchRefused(plain.response);
   const again = counted && (await ask(wanted));
   if (again && again.response.status < 400) return again;
-  if (again) typesWithoutCount.add(type);
+  // A caller could make up a search that fails only with `_count`, such as one that is just too long with it.
+  if (again && access.lookUp && again.response.status !== 414) typesWithoutCount.add(type);
   return plain;
 }
 

@@ -4,7 +4,6 @@ import { batchesOf, sideBySide } from '../net/side-by-side.js';
 import type { ServerAccess } from './call.js';
 import type { FhirServer } from './fhir-server.js';
 import {
-  isUnknownType,
   lookUpHistory,
   lookUpMatches,
   lookUpPages,
@@ -13,7 +12,7 @@ import {
   type Search,
   unlessRefused,
 } from './lookup.js';
-import { offeredTypes } from './offered-types.js';
+import { isNotOffered } from './offered-types.js';
 import { Referrers } from './referrers.js';
 import { versionsBack } from './versions.js';
 
@@ -32,8 +31,6 @@ export class Reader {
   private readonly scanned = new Set<string>();
   /** The keys that `readAllOf` took for absent, as the server refuses to read them. */
   readonly refused = new Set<string>();
-  /** The types that the server has, and refuses to search by patient. */
-  private readonly unsearchable = new Set<string>();
   private readonly searches = new Map<string, Promise<Element[]>>();
   readonly referrers = new Referrers(this);
   /** See `since`. */
@@ -84,8 +81,7 @@ export class Reader {
 
   /**
    * The same, where the keys are most likely of the patient with these ids. A server that offers only searches by
-   * patient is asked in that way, and what it then refuses to read counts as absent. What `isNeeded` does so only if
-   * that search showed it.
+   * patient is asked in that way, and what it then refuses to read counts as absent, unless it `isNeeded`.
    */
   async readAllOf(ids: readonly string[], keys: readonly string[], isNeeded = false): Promise<Element[]> {
     if (!this.server.lacks('referrer-search')) return this.readAll(keys);
@@ -100,7 +96,7 @@ export class Reader {
       return this.read(key).catch(async (error: unknown) => {
         // The refusal may be of an earlier read, from before the search was tried.
         const own = unlessRefused(error) ?? (await search());
-        if (!own && isNeeded && this.unsearchable.has(type)) throw error;
+        if (!own && isNeeded) throw error;
         if (!own) this.refused.add(key);
         return own;
       });
@@ -222,18 +218,20 @@ export class Reader {
     let found = isNarrowed ? await this.searchByPatient(narrowed(param), ids).catch(unlessRefused) : undefined;
     if (!found) {
       this.scanned.add(name);
-      found = await this.searchByPatient(all, ids).catch((error: unknown) => this.unlessOffered(type, error));
+      try {
+        found = await this.searchByPatient(all, ids);
+        if (ids.length > 0) this.server.typesSearched.add(type);
+      } catch (error) {
+        found = await this.unlessOffered(type, error, isLacking && type !== 'DocumentReference');
+      }
     }
-    if (!found) this.unsearchable.add(type);
     for (const resource of found ?? []) if (!this.batches.has(keyOf(resource))) this.add(resource);
-    return found ?? (isLacking && type !== 'DocumentReference' ? [] : undefined);
+    return found;
   }
 
-  /** A refused search has found nothing only if the server does not have that type. */
-  async unlessOffered(type: string, error: unknown): Promise<Element[] | undefined> {
-    unlessRefused(error);
-    const offered = await offeredTypes(this.access);
-    return (offered.size > 0 ? offered.has(type) : !isUnknownType(error)) ? undefined : [];
+  /** What a search that the server refused has found. See `isNotOffered`. */
+  async unlessOffered(type: string, error: unknown, mayLack = false): Promise<Element[] | undefined> {
+    return (await isNotOffered(this.access, type, error, mayLack)) ? [] : undefined;
   }
 
   private async readBatch(type: string, ids: readonly string[]): Promise<void> {

@@ -14,11 +14,11 @@ import { causeOf } from '../../refusal.js';
 import type { ServerAccess } from '../../upstream/call.js';
 import { FhirServer, type ServerSettings } from '../../upstream/fhir-server.js';
 import { PAGE_SIZE, unlessRefused } from '../../upstream/lookup.js';
+import { NO_ID } from '../../upstream/offered-types.js';
 import { Reader } from '../../upstream/reader.js';
 import { checkConsents } from './consents.js';
 import { credentialsAdvice } from './servers.js';
 
-const NO_ID = 'fhir-pep-check';
 const NO_BSN = '000000000';
 /** The shipped policies that are about no patient, and those that open nothing which could lack a subject. */
 const WITHOUT_PATIENTS = ['mcsd_query', 'mcsd_update'];
@@ -130,13 +130,32 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
       ? [...RELATIONS.listings.map(({ whole }) => whole), ...RELATIONS.orders, ...RELATIONS.attachers]
       : [];
   const types = [...new Set(wholes)].filter((type) => fhirServer.types.has(type));
-  const byPatient = async (reader: Reader): Promise<void> => {
+  const isFacade = fhirServer.lacks('referrer-search');
+  const byPatient = async (reader: Reader, wanted: readonly string[]): Promise<void> => {
     const refused: string[] = [];
-    for (const type of types) if (!(await reader.searchOfPatient(type, [NO_ID]))) refused.push(type);
+    for (const type of wanted) if (!(await reader.searchOfPatient(type, [NO_ID]))) refused.push(type);
     if (refused.length > 0) throw new Error(`it refuses to search ${refused.join(', ')} by patient`);
+    const unseen = wanted.filter((type) => !fhirServer.typesSearched.has(type));
+    if (isFacade && unseen.length > 0)
+      console.error(
+        `warning: ${config.ura} fhir has no search by patient for ${unseen.join(', ')}. If it holds any, what goes with one that is withheld may leave.`,
+      );
   };
+  const needed = isFacade ? 'The proxy needs that search.' : lacking(fhirServer, 'referrer-search');
   if (types.length > 0)
-    add(fhirServer, 'what goes with a withheld resource', byPatient, lacking(fhirServer, 'referrer-search'));
+    add(fhirServer, 'what goes with a withheld resource', (reader) => byPatient(reader, types), needed);
+  const isUsed = (name: string): boolean => config.policies.some(({ use }) => use === name);
+  if (isFacade && isUsed('documents'))
+    add(fhirServer, 'whose a letter is', (reader) => byPatient(reader, ['DocumentReference']), needed);
+  if (isUsed('bgz') && (config.restrictions || !config.fhir.native_lastn)) {
+    const params = { patient: `Patient/${NO_ID}`, code: 'http://loinc.org|29463-7' };
+    add(
+      fhirServer,
+      'Observation?patient&code',
+      (reader) => reader.search({ type: 'Observation', params, maxPages: 2 }),
+      'The proxy answers $lastn from that search. Without restrictions, fhir.native_lastn: true leaves it to the server.',
+    );
+  }
   if (directory) {
     const search = { type: 'Organization', params: { identifier: `${URA_SYSTEM}|00000000` } };
     add(

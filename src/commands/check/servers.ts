@@ -8,6 +8,7 @@ import type { Endpoint } from '../../net/endpoint.js';
 import type { Probe } from '../../net/probe.js';
 import { messageOf } from '../../refusal.js';
 import type { FhirServer } from '../../upstream/fhir-server.js';
+import { NO_ID } from '../../upstream/offered-types.js';
 
 const VERSION_PREFIX = { R4: '4.0', STU3: '3.0' } as const;
 
@@ -42,7 +43,7 @@ export function credentialsAdvice({ name, settings }: FhirServer): string {
 /** Looks at the links of a search that finds nobody. */
 async function checkLinks(server: FhirServer): Promise<void> {
   const { addresses } = server;
-  const { root } = await get(server, '/Patient?_id=fhir-pep-check');
+  const { root } = await get(server, `/Patient?_id=${NO_ID}`);
   if (root?.resourceType !== 'Bundle') return;
   learnBase(root, '/Patient', addresses);
   const links = [...linksOf(root, 'self'), ...linksOf(root, 'next')].map((link) => addresses.absolute(link));

@@ -10,7 +10,7 @@ export const LACKS = {
   'consent-list':
     'a Consent or Task is found only if it names its patient as Patient/id. One that names them by BSN alone is missed',
   'referrer-search':
-    "a Binary, Specimen or home without a patient opens only for a request or token that names one, and is theirs if their resources refer to it, even if another's do too. A type that the server refuses to search by patient counts as empty",
+    "a Binary, Specimen or home without a patient opens only for a request or token that names one, and is theirs if their resources refer to it, even if another's do too. A type for which the server has no search by patient counts as empty",
 } as const;
 
 export type Lack = keyof typeof LACKS;
@@ -18,7 +18,9 @@ export type Lack = keyof typeof LACKS;
 const patientSearch = v
   .choice('post', 'get', 'match')
   .default('post')
-  .describe('How to find a patient by BSN: a search as a form, a search with the BSN in its URL, or `Patient/$match`.');
+  .describe(
+    'How to find a patient by BSN: a search as a form, a search with the BSN in its URL, or `Patient/$match`. The last two miss a record that has the BSN only under its OID.',
+  );
 
 const advertisedUrls = v
   .list(v.baseUrl)
