@@ -175,7 +175,11 @@ test('what a statement rules out is not listed', () => {
   const capability = read(
     server({ type: 'Flag', interaction: [expect('read', 'MAY'), expect('delete', 'SHOULD-NOT')] }),
   );
-  assertAllows(capability, { 'Flag/1': true, 'DELETE Flag/1': false });
+  const interaction = `<interaction><extension url="${url}"><valueCode value="SHOULD-NOT"/></extension><code value="delete"/></interaction>`;
+  const inXml = read(
+    `<CapabilityStatement xmlns="http://hl7.org/fhir"><rest><mode value="server"/><resource><type value="Flag"/><interaction><code value="read"/></interaction>${interaction}</resource></rest></CapabilityStatement>`,
+  );
+  for (const one of [capability, inXml]) assertAllows(one, { 'Flag/1': true, 'DELETE Flag/1': false });
 });
 
 test('imports are merged, and only the importing statement is a qualification', () => {

@@ -247,3 +247,70 @@ test('check --connect warns of each Consent that will not count as it was meant'
     [0, ['Consent/elsewhere', 'Consent/display', 'Consent/number', 'Consent/nobody']],
   );
 });
+
+test('no category, exception or stray element hides a deny of sharing', async () => {
+  const access = { action: [{ coding: [{ code: 'access' }] }] };
+  const forOther = permit({ ...by('Organization/other'), ...access, ...data('instance', 'Observation/N') });
+  assert.equal(await seen(stu3, { ...asStu3(wish(deny({}, forOther))), ...categories('local') }), 'refused');
+  const withoutRule = (code, except) => ({
+    ...asStu3(wish(permit({}, except))),
+    policyRule: undefined,
+    ...categories(code),
+  });
+  for (const [except, expected] of [
+    [deny({ class: [{ code: 'Observation' }] }), []],
+    [deny(purpose('TREAT')), 'refused'],
+    [deny(access), 'refused'],
+    [deny(), 'refused'],
+    [deny({ code: [{ code: 'resuscitation' }] }), ALL],
+  ])
+    assert.deepEqual(await seen(stu3, withoutRule('57016-8', except)), expected, JSON.stringify(except));
+  assert.deepEqual(await seen(stu3, withoutRule('local', deny())), ALL);
+  assert.deepEqual(await seen(pep, consent('wish', A.id, deny(labels('PSY')), 'local')), but('PSY'));
+  assert.deepEqual(await seen(pep, consent('wish', A.id, deny(), 'local')), ALL);
+});
+
+test('an objection by BSN is listed, whatever stray element it has', async (t) => {
+  const stray = { patient: { identifier: { system: BSN, value: A.bsn } }, scope: { coding: [{ code: 'treatment' }] } };
+  const stored = [...records, { ...asStu3(wish(deny())), ...stray }];
+  const own = await startPep({ holder: { ...holder, fhir: { version: 'STU3' } }, records: stored });
+  t.after(own.stop);
+  assertRefused(await own.get('/Observation/N'), 403, 'not_allowed');
+});
+
+test("a permit that may be another holder's opens nothing here", async () => {
+  const custodian = (party) => ({ actor: [actor(party, 'CST')] });
+  const byAgb = custodian({ identifier: { system: 'http://fhir.nl/fhir/NamingSystem/agb-z', value: '06010713' } });
+  for (const [provision, expected] of [
+    [deny({}, permit(byAgb)), 'refused'],
+    [deny({}, permit(custodian(ref('https://other.example/fhir/Organization/1')))), 'refused'],
+    [deny({}, permit(by('Organization/department', 'CST')), deny(custodian(organization(HOLDER_URA)))), 'refused'],
+    [deny({}, permit(by('Organization/holder', 'CST'))), ALL],
+    [deny(byAgb, permit(forCaller)), ALL],
+  ])
+    assert.deepEqual(await seen(pep, wish(provision)), expected, JSON.stringify(provision));
+  pep.fhir.put({ ...wish(deny()), id: 'other' });
+  for (const [keeper, expected] of [
+    ['Organization/other', 'refused'],
+    ['Organization/holder', ALL],
+  ])
+    assert.deepEqual(await seen(pep, wish(permit(forCaller), { organization: [ref(keeper)] })), expected);
+});
+
+test('the signed form stays hidden when the Consent names it by identifier', async () => {
+  const identifier = { system: 'urn:forms', value: '1' };
+  stu3.fhir.put({
+    resourceType: 'DocumentReference',
+    id: 'form',
+    subject: ref('Patient/A'),
+    masterIdentifier: identifier,
+  });
+  for (const [source, status] of [
+    [{ sourceIdentifier: identifier }, 403],
+    [{ sourceReference: { identifier } }, 403],
+    [{}, 200],
+  ]) {
+    stu3.fhir.put({ ...asStu3(wish(permit({}, deny(labels('PSY'))))), ...source });
+    assert.equal((await stu3.get('/DocumentReference/form')).status, status);
+  }
+});

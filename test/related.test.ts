@@ -30,23 +30,37 @@ const ADMISSION = [
   }),
   own('EpisodeOfCare/care'),
   own('Condition/psychosis', { identifier: [order('diagnosis')] }),
-  own('Procedure/ect', { report: [ref('DocumentReference/ect')] }),
+  own('Procedure/ect', {
+    contained: [own('DiagnosticReport/eeg', { result: [ref('Observation/eeg')] })],
+    report: [ref('DocumentReference/ect'), ref('#eeg')],
+  }),
+  own('Observation/eeg'),
   own('DocumentReference/ect', { content: [{ attachment: { url: 'Binary/ect' } }] }),
   binary('ect'),
   own('Procedure/anaesthesia', { partOf: [ref('Procedure/ect')] }),
-  own('Encounter/ward', { partOf: ref('Encounter/stay'), ...diagnosis('Condition/insomnia') }),
+  own('Flag/of-ward', { extension: [{ url: 'urn:a', valueReference: { identifier: order('ward') } }] }),
+  own('Encounter/ward', {
+    identifier: [order('ward')],
+    partOf: ref('Encounter/stay'),
+    ...diagnosis('Condition/insomnia'),
+  }),
   own('Condition/insomnia'),
   own('DiagnosticReport/lab', {
     ...inStay,
     result: [ref('Observation/panel')],
     presentedForm: [{ url: 'Binary/lab' }],
+    imagingStudy: [ref('ImagingStudy/brain')],
   }),
+  own('ImagingStudy/brain'),
   binary('lab'),
   own('Observation/panel', { hasMember: [ref('Observation/lithium')] }),
   own('Observation/lithium', { specimen: ref('Specimen/blood') }),
   own('Specimen/blood'),
   own('MedicationRequest/lithium', { ...inStay, identifier: [order('1')] }),
   own('MedicationDispense/by-identifier', { authorizingPrescription: [{ identifier: order('1') }] }),
+  own('MedicationDispense/with-more', {
+    authorizingPrescription: [{ identifier: order('1'), _display: { id: 'a' }, vendorField: 1 }],
+  }),
   own('MedicationDispense/lithium', { authorizingPrescription: [ref('MedicationRequest/lithium')] }),
   own('MedicationAdministration/lithium', { request: ref('MedicationRequest/lithium') }),
   own('Flag/by-identifier', { extension: [{ url: 'urn:a', valueReference: { identifier: order('stay') } }] }),
@@ -63,7 +77,11 @@ const ADMISSION = [
   }),
   binary('intake'),
   own('MedicationDispense/container', { authorizingPrescription: [ref('MedicationRequest/container')] }),
-  own('Claim/stay', { item: [{ encounter: [ref('Encounter/stay')] }] }),
+  own('Claim/stay', {
+    item: [{ encounter: [ref('Encounter/stay')] }],
+    diagnosis: [{ diagnosisReference: ref('Condition/claimed') }],
+  }),
+  own('Condition/claimed'),
   own('Flag/risk', { extension: [{ url: 'urn:a', extension: [{ url: 'b', valueReference: ref('Encounter/stay') }] }] }),
   { resourceType: 'Task', id: 'follow-up', for: ref('Patient/A'), ...inStay, focus: ref('ServiceRequest/therapy') },
   own('ServiceRequest/therapy'),
@@ -174,7 +192,7 @@ test('the walk takes a few calls for many resources, and none for a patient with
   const [read, calls] = await callsFor('/Observation/free');
   const [search, searchCalls] = await callsFor('/Observation?patient=A');
   assert.deepEqual([read.status, entriesOf(search.body)], [200, ['Observation/free']]);
-  assert.ok(calls <= 8 && searchCalls <= 16, `${calls} and ${searchCalls} calls`);
+  assert.ok(calls <= 9 && searchCalls <= 16, `${calls} and ${searchCalls} calls`);
   pep.fhir.put(consent('wish', A.id, deny(data('instance', 'Observation/o1'))));
   assert.equal((await callsFor('/Observation/free'))[1], 2);
 });
@@ -290,6 +308,12 @@ test('a period goes by each date that HL7 defines for the type', async (t) => {
       date: '2023-02-01T10:00:00Z',
       context: { period: { start: '2022-05', end: '2022-06' } },
     }),
+    own('Composition/event', { date: '2023', event: [{ period: { start: '2022-05', end: '2022-06' } }] }),
+    own('MedicationRequest/dose', {
+      authoredOn: '2021-12-20',
+      dosageInstruction: [{ timing: { event: ['2022-01'] } }],
+    }),
+    own('Condition/undated', { note: [{ time: '2020' }] }),
     own('MedicationStatement/earlier', { dateAsserted: '2020-03-01' }),
     own('ImagingStudy/earlier', { started: '2020-03-01' }),
     own('Observation/due', { effectiveDateTime: '2020', valueDateTime: '2022' }),
@@ -465,4 +489,53 @@ test("a copy of a withheld admission's diagnosis is known without its id", async
   ];
   const pep = await start(t, denyRelated('Encounter/stay'), {}, records);
   assert.deepEqual(await pep.open(), ['Bundle/other']);
+});
+
+test('a permit of "only this" does not reach a contained resource that is of another time or visit', async (t) => {
+  const holding = (id, inner) =>
+    own(`MedicationRequest/${id}`, { authoredOn: '2022', ...inStay, contained: [own('Condition/c', inner)] });
+  const records = [
+    holding('plain', {}),
+    holding('old', { recordedDate: '2010' }),
+    holding('elsewhere', { encounter: ref('Encounter/visit') }),
+  ];
+  for (const [selector, expected] of [
+    [{ dataPeriod: { start: '2022', end: '2022' } }, ['plain', 'elsewhere']],
+    [data('related', 'Encounter/stay'), ['plain', 'old']],
+    [data('instance', 'MedicationRequest/old'), ['old']],
+  ]) {
+    const pep = await start(t, permit(selector), {}, records);
+    assert.deepEqual(
+      await pep.open(),
+      expected.map((id) => `MedicationRequest/${id}`),
+    );
+  }
+});
+
+test('a contained Provenance or Consent is judged as a stored one, and a copy whose original cannot be found is in doubt', async (t) => {
+  const holding = (id, inner) => own(`MedicationRequest/${id}`, { contained: [inner] });
+  const pep = await start(t, undefined, {}, [
+    own('Condition/x', labelled('V')),
+    holding('trace', { resourceType: 'Provenance', id: 'p', target: [ref('Condition/x')] }),
+    holding('own-trace', { resourceType: 'Provenance', id: 'p', target: [ref('#')] }),
+    holding('wish', consent('c', A.id, deny(data('instance', 'Condition/x')))),
+    holding('copy', own('Procedure/p', { identifier: [order('7')] })),
+  ]);
+  assert.deepEqual(await pep.open(), ['MedicationRequest/own-trace', 'MedicationRequest/copy']);
+  pep.fhir.respond = ({ path }) => (path === '/Procedure' ? { status: 400 } : undefined);
+  assert.deepEqual(await pep.open(), ['MedicationRequest/own-trace']);
+});
+
+test("HL7's extension for partOf counts in XML too", async (t) => {
+  const pep = await start(t, denyRelated('Procedure/p'), {}, [own('Procedure/p')]);
+  for (const [name, status] of [
+    ['event-partOf', 403],
+    ['condition-dueTo', 200],
+  ]) {
+    const extension = `<extension url="http://hl7.org/fhir/StructureDefinition/${name}"><valueReference><reference value="Procedure/p"/></valueReference></extension>`;
+    const body = `<Condition xmlns="http://hl7.org/fhir"><id value="c"/>${extension}<subject><reference value="Patient/A"/></subject></Condition>`;
+    pep.fhir.respond = ({ path }) =>
+      path === '/Condition/c' ? { body, headers: { 'content-type': 'application/fhir+xml' } } : undefined;
+    assert.equal((await pep.get('/Condition/c?_format=xml')).status, status);
+  }
 });

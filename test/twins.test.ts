@@ -66,6 +66,27 @@ test('a server that repeats the search in its links gives the same pages', async
   );
 });
 
+test('so does one that pages by a token which fits only the search that it came from', async (t) => {
+  const twins = await startTwins(t, 32, [3, 15], (request, stored, base) => {
+    const { path, params } = request;
+    if (!path.startsWith('/Observation')) return undefined;
+    const found = matching(request, stored);
+    const [offset, of] = (params.get('token') ?? `0-${found.length}`).split('-').map(Number);
+    if (of !== found.length) return { status: 400 };
+    const end = offset + Number(params.get('_count'));
+    params.delete('token');
+    const link = [{ relation: 'first', url: `${base}/Observation?${params}` }];
+    if (end < of) link.push({ relation: 'next', url: `${base}/Observation?${params}&token=${end}-${of}` });
+    return { body: searchset(found.slice(offset, end), [], { total: of, link }) };
+  });
+  const pages = await assertAlike(twins, '/Observation?patient=A&_count=12');
+  assert.deepEqual(
+    pages.map(({ entries }) => entries.length),
+    [12, 12, 6],
+  );
+  assert.deepEqual((await assertAlike(twins, '/Observation?patient=A&_count=40'))[0].links, []);
+});
+
 test('a page that is cut without a link has the same total, or none', async (t) => {
   for (const [cap, total] of [
     [1000, 9],

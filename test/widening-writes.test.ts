@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { actor, consent, data, deny, labelled, labels, organization, permit, ref } from './support/consents.js';
 import { assertRefused, fixturePolicy, HOLDER_URA, startPep } from './support/pep.js';
-import { A, BSN, observation, patient } from './support/records.js';
+import { A, B, BSN, observation, patient } from './support/records.js';
 
 const subject = ref('Patient/A');
 const encounter = (id, more = {}) => ({ resourceType: 'Encounter', id, subject, ...more });
@@ -30,6 +30,55 @@ test("a transaction's fullUrl cannot be a system, which HAPI would replace", asy
   const create = (fullUrl) => pep.transact({ fullUrl, resource, request: { method: 'POST', url: 'Observation' } });
   await pep.refuses(create(system), 'write_not_permitted');
   assert.equal((await create('urn:oid:1.2.3')).status, 200);
+});
+
+const URN = 'urn:uuid:7d3a1b52-6c0e-4f6b-9a57-0c1d2e3f4a5b';
+const posted = (resource) => ({ resource, request: { method: 'POST', url: resource.resourceType } });
+const patched = (url, ...operations) => ({
+  resource: {
+    resourceType: 'Binary',
+    contentType: 'application/json-patch+json',
+    data: btoa(JSON.stringify(operations)),
+  },
+  request: { method: 'PATCH', url },
+});
+
+test('a fullUrl stands nowhere else where HAPI would replace it with something that was not judged', async (t) => {
+  const attached = (url) => ({ extension: [{ url: 'urn:a', valueAttachment: { url } }] });
+  const pep = await start(t, observation('planted', A.id, attached(URN)), observation('plain', A.id));
+  const beside = (entry) => pep.transact({ fullUrl: URN, ...posted(encounter()) }, entry);
+  for (const entry of [
+    posted(observation('o', A.id, attached(`Encounter/${URN}`))),
+    posted({ resourceType: 'Consent', status: 'active', patient: subject, policyRule: { coding: [{ code: URN }] } }),
+    patched('Observation/plain', { op: 'add', path: '/extension', value: attached(`Encounter/${URN}`).extension }),
+    patched('Observation/planted', { op: 'add', path: '/status', value: 'final' }),
+  ])
+    await pep.refuses(beside(entry), 'write_not_permitted');
+  const usual = { identifier: [{ system: 'urn:ietf:rfc:3986', value: URN }], encounter: ref(URN) };
+  assert.equal((await beside(posted(observation('o', A.id, usual)))).status, 200);
+});
+
+test('a reference to an entry that patches is judged as one to the patched resource', async (t) => {
+  const pep = await start(t, patient(B.id, B.bsn));
+  const appointment = { resourceType: 'Appointment', participant: [{ actor: subject }, { actor: ref(URN) }] };
+  const patch = patched('Patient/B', { op: 'add', path: '/active', value: true });
+  await pep.refuses(pep.transact({ fullUrl: URN, ...patch }, posted(appointment)), 'not_allowed');
+});
+
+test('a patch cannot make a Consent govern access', async (t) => {
+  const pep = await start(t, consent('c', A.id, undefined, 'local'));
+  for (const path of ['/data', '/dataPeriod', '/securityLabel'])
+    await pep.refuses(pep.transact(patched('Consent/c', { op: 'remove', path })), 'write_not_permitted');
+});
+
+test('a reference that is a plain uri may have a query', async (t) => {
+  const pep = await start(t);
+  const create = (reference) =>
+    pep.send('POST', '/Immunization', {
+      body: { resourceType: 'Immunization', patient: subject, education: [{ reference }] },
+    });
+  await pep.refuses(create('Patient?name=a'), 'write_not_permitted');
+  assert.equal((await create('https://leaflets.example/folder?id=3#p2')).status, 201);
 });
 
 test('a transaction cannot make a link to another server a local one', async (t) => {

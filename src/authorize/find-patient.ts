@@ -1,6 +1,6 @@
 import { Parties } from '../context/grants/parties.js';
 import { type Patient, PatientConflict, withBsn } from '../context/patients.js';
-import { isAccessRule } from '../fhir/consent/scopes.js';
+import { mayGovernAccess } from '../fhir/consent/provisions.js';
 import type { Element } from '../fhir/document/document.js';
 import { isBsn } from '../fhir/identifiers.js';
 import { NOBODY, type Owner, type PatientKey, together } from '../fhir/ownership/patient.js';
@@ -75,7 +75,7 @@ export async function findPatient(
   };
   const storedOwner = current ? await storedOwners.of(current, where) : NOBODY;
   const creates = interaction === 'create' || (interaction === 'update' && stored?.status === 404);
-  if (current && changesInstance(request)) checkChange(request, current, storedOwner, written);
+  if (current && changesInstance(request)) checkChange(scope, request, current, storedOwner, written);
 
   const own = together(written, storedOwner);
   const tellsNoOwner = own.kind === 'unnamed' || own.kind === 'untold';
@@ -144,8 +144,14 @@ function knownPatient({ holder }: RequestScope, key: PatientKey): Promise<Patien
   return holder.patients.find(key);
 }
 
-function checkChange({ interaction }: FhirRequest, current: Element, before: Owner, after: Owner): void {
-  if (isAccessRule(current)) throw new PatientConflict('the stored Consent governs access');
+function checkChange(
+  { server }: RequestScope,
+  { interaction }: FhirRequest,
+  current: Element,
+  before: Owner,
+  after: Owner,
+): void {
+  if (mayGovernAccess(current, server.version)) throw new PatientConflict('the stored Consent governs access');
   if (interaction !== 'update' || before.kind !== 'patient') return;
   if (after.kind !== 'patient') throw new PatientConflict('the update takes the resource from its patient');
   if (current.resourceType === 'Patient' && after.bsn !== before.bsn)

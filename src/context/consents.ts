@@ -1,7 +1,12 @@
 import type { Addresses } from '../fhir/addresses.js';
 import { actorsIn, MAX_ACTOR_STEPS, type Requester } from '../fhir/consent/actors.js';
-import { type AccessConsent, type ConsentContext, dataIn, readConsent } from '../fhir/consent/provisions.js';
-import { isAccessRule } from '../fhir/consent/scopes.js';
+import {
+  type AccessConsent,
+  type ConsentContext,
+  dataIn,
+  mayGovernAccess,
+  readConsent,
+} from '../fhir/consent/provisions.js';
 import { type Element, soleValueAt, valuesAt } from '../fhir/document/document.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { belongsTo, type Owner } from '../fhir/ownership/patient.js';
@@ -92,9 +97,8 @@ export class Consents {
 
   /** Wherever a Consent is kept, its data and its actors are at the guarded server. */
   private contextAt({ version, addresses }: FhirServer, actors: ConsentContext['actors']): ConsentContext {
-    const policyScopes = this.server.policies.flatMap(({ consentScopes }) =>
-      consentScopes === 'all' ? [] : consentScopes,
-    );
+    const read = this.server.policies.map(({ consentScopes }) => consentScopes);
+    const policyScopes = { named: read.flatMap((one) => (one === 'all' ? [] : one)), isAny: read.includes('all') };
     return { requester: this.requester, addresses, version, policyScopes, actors };
   }
 
@@ -128,8 +132,9 @@ export class Consents {
   private async read(found: readonly Element[], person?: Patient): Promise<StoredConsent[]> {
     const active = found.filter((consent) => valuesAt(consent, 'status').includes('active'));
     const { consentServer } = this.server;
-    const context = this.contextAt(consentServer, await this.actorsOf(active.filter(isAccessRule)));
-    return active.flatMap((consent) => {
+    const rules = active.filter((consent) => mayGovernAccess(consent, consentServer.version));
+    const context = this.contextAt(consentServer, await this.actorsOf(rules));
+    return rules.flatMap((consent) => {
       const owner = ownerOf(consent, consentServer, []);
       const isInDoubt =
         soleValueAt(consent, 'status') !== 'active' || (person !== undefined && !belongsTo(owner, person));

@@ -3,10 +3,9 @@
 import type { Addresses } from '../fhir/addresses.js';
 import { type AccessConsent, dataIn, goesByLinks } from '../fhir/consent/provisions.js';
 import {
-  asContext,
+  identifiedBy,
   isContext,
   namesOf,
-  ordersNamedBy,
   partsListedBy,
   RELATIONS,
   UNTOLD_KEY,
@@ -149,8 +148,7 @@ export class Related {
     const referring = new Map<string, string[]>();
     for (const denied of await this.readDenied()) {
       const links = linksIn(denied, this.addresses).flatMap(({ kind, key }) => (kind === 'foreign' ? [] : key));
-      for (const name of [...links, ...(isContext(keyOf(denied)) ? namesOf(denied).map(asContext) : [])])
-        if (!referring.get(name)?.push(keyOf(denied))) referring.set(name, [keyOf(denied)]);
+      for (const name of links) if (!referring.get(name)?.push(keyOf(denied))) referring.set(name, [keyOf(denied)]);
     }
     return referring;
   }
@@ -171,7 +169,7 @@ export class Related {
     for (let level = parts, depth = 0; level.length > 0; depth++) {
       if (depth === MAX_DEPTH) return found.add(UNTOLD_KEY);
       if (isWide) await this.findListings(level);
-      const keys = [...level.flatMap(wholesOf), ...(isWide ? await this.ordersByIdentifier(level) : [])];
+      const keys = [...level.flatMap(wholesOf), ...(isWide ? await this.wholesByIdentifier(level) : [])];
       const fresh = [...new Set(keys)].filter((key) => !found.has(key));
       for (const key of fresh) found.add(key);
       // What came of a deleted whole stays within a deny, and leaves a permit.
@@ -190,19 +188,21 @@ export class Related {
     return keys;
   }
 
-  private async ordersByIdentifier(parts: readonly Element[]): Promise<string[]> {
-    const named = parts.flatMap((part) => ordersNamedBy(part, this.addresses));
-    const wanted = new Set(named.flatMap(({ kind, key }) => (kind === 'identifier' ? key : [])));
-    const keysAmong = (orders: readonly Element[]): string[] =>
-      orders.filter((order) => namesOf(order).some((name) => wanted.has(name))).map(keyOf);
-    const ids = wanted.size > 0 ? await this.ids() : [];
-    // No search finds a denied order that has been deleted.
-    const keys = wanted.size > 0 ? keysAmong(await this.readDenied()) : [];
-    for (const type of ids.length > 0 ? RELATIONS.orders.filter((one) => this.reader.server.types.has(one)) : []) {
-      const orders = await this.reader.searchOfPatient(type, ids);
-      keys.push(...(orders ? keysAmong(orders) : [UNTOLD_KEY]));
-    }
-    return keys;
+  private async wholesByIdentifier(parts: readonly Element[]): Promise<string[]> {
+    const named = parts.flatMap((part) => identifiedBy(part, this.addresses));
+    const ids = named.length > 0 ? await this.ids() : [];
+    const types = [...new Set(named.flatMap(({ types }) => types))].filter((type) =>
+      this.reader.server.types.has(type),
+    );
+    const found = await sideBySide(types, async (type) => {
+      const wanted = new Set(named.flatMap(({ token, types }) => (types.includes(type) ? token : [])));
+      const isWanted = (whole: Element): boolean =>
+        whole.resourceType === type && namesOf(whole).some((name) => wanted.has(name));
+      const stored = ids.length > 0 ? await this.reader.searchOfPatient(type, ids) : [];
+      // No search finds a denied one that has been deleted.
+      return stored ? [...stored, ...(await this.readDenied())].filter(isWanted).map(keyOf) : [UNTOLD_KEY];
+    });
+    return found.flat();
   }
 
   private async findListings(resources: readonly Element[]): Promise<void> {

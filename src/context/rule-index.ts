@@ -3,8 +3,7 @@
 
 import type { Addresses } from '../fhir/addresses.js';
 import { ACTOR_TYPES, actorsIn } from '../fhir/consent/actors.js';
-import { dataNamedIn } from '../fhir/consent/provisions.js';
-import { isAccessRule } from '../fhir/consent/scopes.js';
+import { dataNamedIn, mayGovernAccess } from '../fhir/consent/provisions.js';
 import type { Element } from '../fhir/document/document.js';
 import { valuesAt } from '../fhir/document/document.js';
 import { allBsnsIn } from '../fhir/identifiers.js';
@@ -63,7 +62,7 @@ export function createRuleIndex(consents: ServerAccess, tasks: ServerAccess, cac
         );
   const indexes = {
     Consent: indexOf(consents, 'Consent', (consent, addresses) =>
-      isAccessRule(consent) ? consentTerms(consent, addresses) : [],
+      mayGovernAccess(consent, consents.server.version) ? consentTerms(consent, addresses) : [],
     ),
     Task: indexOf(tasks, 'Task', (task, addresses) => patientTerms(task, 'for', addresses)),
   };

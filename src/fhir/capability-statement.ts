@@ -1,4 +1,4 @@
-import { type Element, valueAt, valuesAt } from './document/document.js';
+import { type Element, urlOf, valueAt, valuesAt } from './document/document.js';
 import { readDocument } from './document/read.js';
 
 /** One thing that a statement offers. `type` is empty for what it says of the whole system. */
@@ -91,7 +91,7 @@ function readOperation(operation: Element): { type: string | undefined; name: st
 /** The children, but for those that FHIR's expectation extension lists only to rule them out. */
 function listed(parent: Element, name: string): Element[] {
   const rulesOut = (extension: Element): boolean =>
-    valueAt(extension, 'url') === 'http://hl7.org/fhir/StructureDefinition/capabilitystatement-expectation' &&
+    urlOf(extension) === 'http://hl7.org/fhir/StructureDefinition/capabilitystatement-expectation' &&
     valueAt(extension, 'valueCode')?.endsWith('-NOT') === true;
   return parent.children(name).filter((child) => !child.children('extension').some(rulesOut));
 }

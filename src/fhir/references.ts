@@ -40,7 +40,6 @@ const ENDS_IN_KEY = new RegExp(`(?:^|/)([A-Z][A-Za-z]+)/(${ID})(?:/_history/(${I
 /** Enough for a type, an id and a version. An attachment's `data:` URL need not be searched whole. */
 const MAX_END_CHARS = 600;
 const ABSOLUTE = /^https?:\/\/[!-"$->@-~]+$/;
-const REFERENCE_PARTS = /^(?:id|extension|reference|type|identifier|display)$/;
 
 export function isId(text: string): boolean {
   return WHOLE_ID.test(text);
@@ -71,7 +70,8 @@ function kindWithoutKey(url: string, addresses: Addresses | undefined): Referenc
 
 /**
  * Each place that an element itself points at. One with both a `reference` and a `url` points at both. Beside a URL
- * that does not lead to this server, an identifier may still name a resource here.
+ * that does not lead to this server, an identifier may still name a resource here. That holds for the identifier of any
+ * part of a resource, or one element more would make a Reference look like something else.
  */
 export function referencesOf(element: Element, addresses?: Addresses, children = element.children()): Reference[] {
   const found: Reference[] = [];
@@ -81,8 +81,7 @@ export function referencesOf(element: Element, addresses?: Addresses, children =
     if (url?.trim()) found.push(readReference(url, addresses));
   }
   const hasIdentifier = children.some(({ name }) => name === 'identifier') && !element.resourceType;
-  if (!hasIdentifier || !children.every(({ name }) => REFERENCE_PARTS.test(name))) return found;
-  if (found.some(({ kind }) => kind !== 'foreign' && kind !== 'unreadable')) return found;
+  if (!hasIdentifier || found.some(({ kind }) => kind !== 'foreign' && kind !== 'unreadable')) return found;
   return [...found, ...identifiersOf(element).map((one): Reference => ({ kind: 'identifier', key: tokenOf(one) }))];
 }
 

@@ -3,7 +3,7 @@ import { tryAuthorize, withoutNewQuestions } from '../authorize/trial.js';
 import type { Element } from '../fhir/document/document.js';
 import { limitsToPatient } from '../fhir/request/named-patient.js';
 import { quoteName } from '../fhir/request/params.js';
-import { givesResult } from '../fhir/request/request.js';
+import { givesResult, withoutPaging } from '../fhir/request/request.js';
 import { unrepeatedFilters, withoutParams } from '../fhir/request/self-link.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { Refusal } from '../refusal.js';
@@ -47,7 +47,9 @@ export async function permitAsApplied(
   // The server's link to a later page stands for the filters of the first. Only the proxy may have seen `$lastn`'s max.
   const sent = upstream.params.length > 0 ? upstream.params : permit.params.filter(({ name }) => name !== 'max');
   const rule = scope.holder.types.get(request.type ?? '');
-  const ignored = (unrepeatedFilters(result, sent) ?? []).filter((param) => !limitsToPatient(param, rule));
+  const ignored = (unrepeatedFilters(result, withoutPaging(sent, request)) ?? []).filter(
+    (param) => !limitsToPatient(param, rule),
+  );
   const [first] = ignored;
   if (!first || (upstream.isLimitedToMatches && ignored.every(({ name }) => name !== '_id'))) return permit;
   // A filter that we added, such as the ids that `$lastn` selected, is nothing that a policy could do without.

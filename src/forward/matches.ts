@@ -8,7 +8,7 @@ import { versionedKeyOf } from '../fhir/references.js';
 import { isIdentifiedBy } from '../fhir/request/condition.js';
 import { limitsToPatient } from '../fhir/request/named-patient.js';
 import { isPatientParam, isSearchParam, paramValue } from '../fhir/request/params.js';
-import { isSearch, type Param } from '../fhir/request/request.js';
+import { isSearch, type Param, withoutPaging } from '../fhir/request/request.js';
 import { withoutParams } from '../fhir/request/self-link.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import { Refusal } from '../refusal.js';
@@ -56,7 +56,7 @@ async function allMatches(
 ): Promise<JudgedEntry[]> {
   const found = await allEntries(scope, permit, check, {
     ...search,
-    params: search.params.filter(isSearchParam),
+    params: withoutPaging(search.params, permit.request).filter(isSearchParam),
     format: 'json',
   });
   return found.filter(({ mode }) => mode === 'match');
@@ -133,7 +133,8 @@ export async function withoutRestricted(
     repeated.document &&
     repeated.status === 200 &&
     Number(valueAt(repeated.document.root, 'total') ?? 0) <= visible.length &&
-    matchesIn(repeated, permit) <= matchesIn(response, permit);
+    // A server's token for a page may fit only the limited search that it came from.
+    (response.status !== 200 || matchesIn(repeated, permit) <= matchesIn(response, permit));
   return isLimited ? { ...repeated, headers: response.headers, holdsNoRestricted: true } : response;
 }
 
@@ -152,7 +153,9 @@ export async function withOwnPages(
   if (response.status !== 200 || response.document?.root.resourceType !== 'Bundle') return response;
   const count = Math.trunc(Number(paramValue(search.params, '_count')));
   const isWhole = !isPart(permit, search, response) && matchesIn(response, permit) !== count;
-  const params = search.params.filter(({ name }) => name !== '_count' && name !== '_offset');
+  const params = withoutPaging(search.params, permit.request).filter(
+    ({ name }) => name !== '_count' && name !== '_offset',
+  );
   const found = await allEntries(scope, permit, check, { ...search, params }, isWhole ? response : undefined).catch(
     isOwnPage ? undefined : unlessIncomplete,
   );
@@ -163,7 +166,8 @@ export async function withOwnPages(
 
 function isPart(permit: Permit, search: UpstreamRequest, response: UpstreamResponse): boolean {
   const links = response.status === 200 && response.document ? valuesAt(response.document.root, 'link.relation') : [];
-  return links.includes('next') || paramValue(search.params, '_offset') !== undefined || isCutSearch(permit, response);
+  const isLater = !!permit.request.page?.paging || paramValue(search.params, '_offset') !== undefined;
+  return links.includes('next') || isLater || isCutSearch(permit, response);
 }
 
 function matchesIn({ document }: UpstreamResponse, { request }: Permit): number {

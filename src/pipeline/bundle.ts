@@ -4,7 +4,13 @@ import { type Element, type FhirDocument, type Format, Unreadable, valueAt } fro
 import { readDocument } from '../fhir/document/read.js';
 import { type Members, Verbatim } from '../fhir/document/serialize.js';
 import { isUrn } from '../fhir/references.js';
-import { checkForeignLinks, checkFullUrls, entryMessage, withReferencesTo } from '../fhir/request/bundle-entry.js';
+import {
+  checkForeignLinks,
+  checkFullUrls,
+  checkRedirects,
+  entryMessage,
+  withReferencesTo,
+} from '../fhir/request/bundle-entry.js';
 import { answerFormat } from '../fhir/request/media.js';
 import { malformed } from '../fhir/request/params.js';
 import { readingBody } from '../fhir/request/parse.js';
@@ -18,7 +24,7 @@ import { COST } from '../net/workload.js';
 import { Refusal } from '../refusal.js';
 import { contentTypeOf, ownAnswer, refusalAnswer, serverRefusal } from '../release/answer.js';
 import type { Release } from '../release/release.js';
-import type { UpstreamResponse } from '../upstream/call.js';
+import { fetchedResource, type UpstreamResponse } from '../upstream/call.js';
 import type { Exchange } from './exchange.js';
 import { limitRate } from './rate-limit.js';
 import { authorizeAndRebuild, forwardAndRelease, type Plan, parse, shareIfReading } from './stages.js';
@@ -50,8 +56,13 @@ export async function answerBundle(
   if (isAtomic) readingBody(() => checkFullUrls(bundle));
 
   const steps = await planEntries(scope, request, bundle, whole);
-  const written = steps.flatMap(({ plan }) => (plan?.upstream.isWrite ? plan.permit.request : []));
-  if (isAtomic) checkForeignLinks(written, scope.holder.addresses);
+  const written = steps.flatMap(({ plan }) =>
+    plan?.upstream.isWrite ? { request: plan.permit.request, stored: fetchedResource(plan.permit.stored) } : [],
+  );
+  if (isAtomic) {
+    checkRedirects(bundle, written);
+    checkForeignLinks(written, scope.holder.addresses);
+  }
   const writes = written.length;
   // After a write the request cannot move any more, and only then does it show how much its searches find.
   if (writes > 0 && steps.some(({ plan }) => plan && !isWrite(plan.permit.request))) scope.workload?.move();
@@ -132,9 +143,11 @@ async function planEntries(
   const matched = new Map<string, string>();
   for (const { entry, plan } of isAtomic ? steps : []) {
     const fullUrl = valueAt(entry, 'fullUrl');
-    if (fullUrl && isUrn(fullUrl) && plan?.resolution?.matched) matched.set(fullUrl, plan.resolution.matched);
+    const { interaction, type, id } = plan?.permit.request ?? {};
+    const key = plan?.resolution?.matched ?? (interaction === 'patch' ? `${type}/${id}` : undefined);
+    if (fullUrl && isUrn(fullUrl) && key) matched.set(fullUrl, key);
   }
-  // A reference to an entry whose condition matched is one to a stored resource, and is judged again as that.
+  // A reference to a patch, or to an entry whose condition matched, is one to a stored resource, and is judged again as that.
   const redirected = withReferencesTo(bundle, matched);
   return redirected ? planEntries(scope, request, redirected, whole) : steps;
 }

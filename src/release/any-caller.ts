@@ -31,8 +31,9 @@ export class AnyCaller {
   /** Empty when the resource is withheld from no one. */
   async deniedBy(resource: Element): Promise<Set<DeniedBy>> {
     const ways = await this.waysTo(resource);
-    for (const other of await this.grounds.goesWith.describedBy(resource))
-      if ((await this.waysTo(other)).size > 0) ways.add('links');
+    const described = await this.grounds.goesWith.describedBy(resource);
+    if (!described) ways.add('links');
+    for (const other of described ?? []) if ((await this.waysTo(other)).size > 0) ways.add('links');
     return ways;
   }
 

@@ -21,6 +21,11 @@ export function isProvider(key: string): boolean {
   return /^(?:Patient|Practitioner|PractitionerRole|Organization|HealthcareService|Endpoint)\//.test(key);
 }
 
+/** Any Consent may be hidden, also for a patient with no restriction in force, and so may what describes one. */
+export function mayBeHidden(type: string | undefined): boolean {
+  return type === 'Consent' || type === 'Provenance' || type === 'AuditEvent';
+}
+
 /** What a patient's restricting Consents name. */
 export interface Named {
   /** Of those Consents, of their signed forms and of their data. */
@@ -41,8 +46,8 @@ export class GoesWith {
     private readonly isInEffect: boolean,
   ) {}
 
-  /** What it only exists to describe, or holds a copy of. */
-  async describedBy(resource: Element, isOriginal = true): Promise<Element[]> {
+  /** What it only exists to describe, or holds a copy of. Undefined when that cannot be told. */
+  async describedBy(resource: Element, isOriginal = true): Promise<Element[] | undefined> {
     const { resourceType = '' } = resource;
     const mayBeRestricted = (key: string): boolean => this.isInEffect || key.startsWith('Consent/');
     if (isContainer(resource)) {
@@ -51,7 +56,7 @@ export class GoesWith {
       const originals = copies
         .map(keyOf)
         .filter((key) => this.named.keys.has(key) || (!isProvider(key) && mayBeRestricted(key)));
-      return [...copies, ...(await this.related.readAllLast(originals)), ...(await this.originalsOf(copies))];
+      return (await this.originalsOf(copies))?.concat(copies, await this.related.readAllLast(originals));
     }
     const linksAt = (names: readonly string[]): Link[] =>
       names
@@ -66,21 +71,25 @@ export class GoesWith {
     await this.related.prefetch(described);
     // A summary is made for the occasion, and may give its entries new ids.
     const isMade = this.permit.request.operation === 'summary' && !isOriginal;
-    return [
-      ...described,
-      ...(await this.originalsOf([...resource.children('contained'), ...(isMade ? [resource] : [])])),
-    ];
+    const contained = resource.children('contained');
+    const originals = await this.originalsOf([...contained, ...(isMade ? [resource] : [])]);
+    return originals?.concat(
+      described,
+      contained.filter((inner) => mayBeHidden(inner.resourceType)),
+    );
   }
 
   /** A copy may have lost its id, and still show by an identifier which of the patient's resources it is. */
-  private async originalsOf(all: readonly Element[]): Promise<Element[]> {
+  private async originalsOf(all: readonly Element[]): Promise<Element[] | undefined> {
     const copies = all.filter((copy) => !isProvider(keyOf(copy)) && identifiersOf(copy).length > 0);
     if (copies.length === 0 || !this.isInEffect) return [];
     const ids = await this.related.ids();
     const stored = await this.related.readAllLast(this.named.records);
     for (const type of new Set(copies.map(({ resourceType = '' }) => resourceType))) {
-      if (ids.length > 0 && isSearchableData(this.reader.server.types, type))
-        stored.push(...((await this.reader.searchOfPatient(type, ids)) ?? []));
+      if (ids.length === 0 || !isSearchableData(this.reader.server.types, type)) continue;
+      const found = await this.reader.searchOfPatient(type, ids);
+      if (!found) return undefined;
+      stored.push(...found);
     }
     const copied = new Set(copies.flatMap(identifiersOf).map(tokenOf));
     const own = new Set(copies.flatMap((copy) => (copy.name === 'contained' ? [] : keyOf(copy))));

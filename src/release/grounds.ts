@@ -6,21 +6,17 @@ import type { Related } from '../context/related.js';
 import { coversLabel } from '../fhir/consent/codes.js';
 import { type ConsentRuling, evaluate } from '../fhir/consent/evaluate.js';
 import { dataIn, isRestrictive } from '../fhir/consent/provisions.js';
+import { namesOf } from '../fhir/consent/relations.js';
 import { PRIVACY } from '../fhir/consent/scopes.js';
 import { labelsOf } from '../fhir/consent/selectors.js';
 import type { Element } from '../fhir/document/document.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { belongsTo } from '../fhir/ownership/patient.js';
 import { keyOf } from '../fhir/references.js';
-import { DESCRIBES, GoesWith, isContainer, type Named } from './goes-with.js';
+import { DESCRIBES, GoesWith, isContainer, mayBeHidden, type Named } from './goes-with.js';
 
 /** A Provenance of a Binary of a DocumentReference is two steps. */
 const MAX_STEPS = 3;
-
-/** Any Consent may be hidden, also for a patient with no restriction in force, and so may what describes one. */
-export function mayBeHidden(type: string | undefined): boolean {
-  return type === 'Consent' || type === 'Provenance' || type === 'AuditEvent';
-}
 
 export class Grounds {
   /** False when no look-up can find anything: the holder withholds no label, and the patient has no restriction. */
@@ -55,12 +51,14 @@ export class Grounds {
    */
   async of(resource: Element, inEmergency: boolean, via: readonly string[] = []): Promise<string | undefined> {
     if (this.isHiddenConsent(resource)) return keyOf(resource);
-    if (!this.isInEffect && !mayBeHidden(resource.resourceType) && !isContainer(resource)) return undefined;
+    const isDoubtful = [resource, ...resource.children('contained')].some((one) => mayBeHidden(one.resourceType));
+    if (!this.isInEffect && !isDoubtful && !isContainer(resource)) return undefined;
     const { interaction, type } = this.permit.request;
     // What the caller creates is no part of the record that a date or an author was meant for.
     const isNew = interaction === 'create' && resource.resourceType === type && via.length === 0;
-    const own =
-      this.named.forms.get(keyOf(resource)) ?? (await this.byRule(resource, inEmergency, isNew ? false : undefined));
+    const { forms } = this.named;
+    const signed = forms.size > 0 ? namesOf(resource).find((name) => forms.has(name)) : undefined;
+    const own = forms.get(signed ?? '') ?? (await this.byRule(resource, inEmergency, isNew ? false : undefined));
     if (own || via.length === MAX_STEPS) return own;
 
     const groundsOf = async (others: readonly Element[]): Promise<(string | undefined)[]> => {
@@ -70,6 +68,7 @@ export class Grounds {
       return grounds;
     };
     const described = await this.goesWith.describedBy(resource, via.length > 0);
+    if (!described) return 'a server that cannot be searched for what it is a copy of';
     const inherited = (await groundsOf([...described, ...(await this.goesWith.namedReferrersOf(resource))])).find(
       Boolean,
     );

@@ -45,7 +45,7 @@ export async function replaceLinks(
   scope: RequestScope,
   request: FhirRequest,
   result: FhirDocument,
-  cursorOf: (relation: string, link: Element) => Cursor,
+  cursorOf: (relation: string, link: Element) => Cursor | undefined,
 ): Promise<boolean> {
   const { page } = request;
   const { addresses } = scope.holder;
@@ -56,16 +56,17 @@ export async function replaceLinks(
     const url = valueAt(link, 'url') === undefined ? undefined : link.children('url')[0];
     const isPage = /^(?:first|prev|previous|next|last)$/.test(relation);
     hasOtherPages ||= /^(?:prev|previous|next)$/.test(relation);
+    const cursor = url && isPage && !wantsCountOnly(request) && !isWrite(request) && cursorOf(relation, link);
     if (url && relation === 'self') {
       result.setValue(url, page?.publicUrl ?? addresses.publicUrl + selfTarget(request));
-    } else if (url && isPage && !wantsCountOnly(request) && !isWrite(request)) {
+    } else if (url && cursor) {
       const original = {
         method: request.method === 'POST' ? 'POST' : 'GET',
         target: target(),
         contentType: request.body && header(request, 'content-type'),
         body: request.body?.toString(),
       };
-      const token = await scope.runtime.pageLinks.seal({ ...original, ...cursorOf(relation, link) }, audienceOf(scope));
+      const token = await scope.runtime.pageLinks.seal({ ...original, ...cursor }, audienceOf(scope));
       result.setValue(url, urlOf(scope, token));
     } else {
       result.remove(link);

@@ -7,8 +7,8 @@ import { keyOf, type Link, linksIn, readReference, versionedKeyOf, withVersion }
 import { sideBySide } from '../net/side-by-side.js';
 import { unlessRefused } from '../upstream/lookup.js';
 import { AnyCaller } from './any-caller.js';
-import { isProvider } from './goes-with.js';
-import { Grounds, mayBeHidden } from './grounds.js';
+import { isProvider, mayBeHidden } from './goes-with.js';
+import { Grounds } from './grounds.js';
 import { removeReferences } from './redact.js';
 
 const MAX_LOOKED_UP = 2000;

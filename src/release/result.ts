@@ -5,15 +5,15 @@ import { writeItem } from '../fhir/document/serialize.js';
 import { saysIncomplete, WITHHELD_OUTCOME } from '../fhir/outcome.js';
 import { isSharedType } from '../fhir/ownership/rules.js';
 import { keyOf, readReference, versionedKeyOf } from '../fhir/references.js';
-import { paramValue } from '../fhir/request/params.js';
-import { type Cursor, isSearch } from '../fhir/request/request.js';
+import { isPatientParam, isSearchParam, paramValue } from '../fhir/request/params.js';
+import { type Cursor, isSearch, type Param } from '../fhir/request/request.js';
 import { wantsCountOnly } from '../fhir/request/subset.js';
 import { linksOf, linkTarget } from '../fhir/search-result.js';
 import type { RequestScope } from '../holder/request-scope.js';
 import type { UpstreamResponse } from '../upstream/call.js';
 import { dependentsOf, type JudgedEntry, judgeEntries, modeOf } from './entries.js';
 import { withRestOfRecord } from './everything.js';
-import { mayBeHidden } from './grounds.js';
+import { mayBeHidden } from './goes-with.js';
 import { replaceLinks } from './links.js';
 import { isReleased, type ReleaseCheck } from './may-leave.js';
 import { narrativesIn } from './redact.js';
@@ -51,8 +51,12 @@ export async function filterResult(
   const isDoubtful = mayMatchRestricted(permit, check) || isCutSearch(permit, response);
   const isCounted =
     response.holdsNoRestricted ?? request.page?.holdsNoRestricted ?? (!!check.restrictions && !isDoubtful);
-  const cursorOf = (relation: string, link: Element): Cursor =>
-    response.cursors?.[relation] ?? cursorFor(permit, linkTarget(link, scope.holder.addresses), isCounted);
+  // A link from the only page to itself would need to say whether that page has lost a match.
+  const isOnlyPage = !!check.restrictions && !!permit.patient && !request.page && !hasPages(result.root);
+  const cursorOf = (relation: string, link: Element): Cursor | undefined =>
+    isOnlyPage
+      ? undefined
+      : (response.cursors?.[relation] ?? cursorFor(permit, linkTarget(link, scope.holder.addresses), isCounted));
   const hasOtherPages = (await replaceLinks(scope, request, result, cursorOf)) || isCutSearch(permit, response);
   const isShared = isSharedType(scope.holder.types, request.type);
   const mayCountMore =
@@ -142,22 +146,33 @@ export function isCutSearch(
 ): boolean {
   if (!restrictions || !patient || !isSearch(request) || request.page || status !== 200 || !document) return false;
   const { root } = document;
-  const hasPages = valuesAt(root, 'link.relation').some((relation) => /^(?:prev|previous|next)$/.test(relation));
   const matches = (): number => root.children('entry').filter((entry) => modeOf(entry, request) === 'match').length;
-  return !hasPages && Number(valueAt(root, 'total')) > matches();
+  return !hasPages(root) && Number(valueAt(root, 'total')) > matches();
+}
+
+function hasPages(result: Element): boolean {
+  return valuesAt(result, 'link.relation').some((relation) => /^(?:prev|previous|next)$/.test(relation));
 }
 
 /**
- * A link with `_offset` repeats the search, with the ids to which it was limited. Its length would show a restriction,
- * so only the offset is kept, and the ids are found again.
+ * Many a link repeats the search, with the ids to which it was limited. Its length would show a restriction, so only
+ * what says where the page starts is kept, and the ids are found again.
  */
-function cursorFor({ request, patient, restrictions }: Permit, upstreamTarget: string, isCounted: boolean): Cursor {
-  const params = [...new URLSearchParams(upstreamTarget.replace(/^[^?]*/, ''))].map(([name, value]) => ({
-    name,
-    value,
-  }));
-  const paging = params.filter(({ name }) => name === '_offset' || name === '_count');
-  const repeatsSearch = upstreamTarget.startsWith(`/${request.type}`) && paramValue(paging, '_offset') !== undefined;
+function cursorFor(
+  { request, patient, restrictions, params: sent }: Permit,
+  upstreamTarget: string,
+  isCounted: boolean,
+): Cursor {
+  const [path, query] = upstreamTarget.split(/\?(.*)/s);
+  const params = [...new URLSearchParams(query)].map(([name, value]) => ({ name, value }));
+  const isRepeated = (param: Param): boolean =>
+    param.name === '_id' || isPatientParam(param) || paramValue(sent, param.name) !== undefined;
+  const paging = params.filter(
+    (param) => /^_(?:offset|count)$/.test(param.name) || (isSearchParam(param) && !isRepeated(param)),
+  );
+  const repeatsSearch =
+    path?.replace(/\/_search$/, '') === `/${request.type}` &&
+    params.some((param) => param.name === '_offset' || (isSearchParam(param) && isRepeated(param)));
   if (repeatsSearch && restrictions && patient && request.interaction === 'search-type') return { paging };
   return { upstreamTarget, holdsNoRestricted: isCounted || undefined };
 }

@@ -1,4 +1,5 @@
-// Generated writes with empty, unknown and repeated elements. What HAPI keeps of an accepted one must mean what was sent.
+// Generated writes, alone and in a transaction, with empty, unknown and repeated elements.
+// What HAPI keeps of an accepted one must mean what was sent.
 
 import assert from 'node:assert/strict';
 import { randomInt } from 'node:crypto';
@@ -6,7 +7,7 @@ import { test } from 'node:test';
 import { disguise, draft } from '../model/drafts.js';
 import { parse } from '../model/formats.js';
 import { request, startProxy } from '../model/proxy.js';
-import { seeded } from '../model/random.js';
+import { type Random, seeded } from '../model/random.js';
 import { at, bsnsOf, type Json, keyOf, linksOf, unique, valuesIn } from '../model/resource.js';
 import { CALLER_URA, ref } from '../support/consents.js';
 import { HOLDER_URA, PUBLIC_URL } from '../support/pep.js';
@@ -32,6 +33,26 @@ function meaning(resource: Json) {
       : [],
   };
   return Object.fromEntries(Object.entries(parts).map(([name, values]) => [name, unique(values).sort()]));
+}
+
+const URN = 'urn:uuid:7d3a1b52-6c0e-4f6b-9a57-0c1d2e3f4a5b';
+
+/** Puts the other entry's `fullUrl` in the place of one text, or adds it where HAPI takes a uri. */
+function withUrn({ pick }: Random, resource: Json): Json {
+  const value = pick([URN, `Observation/${URN}`]);
+  const text = JSON.stringify(resource);
+  const places = [...text.matchAll(/(?<="(?:reference|url|system|policyRule)":")[^"]+/g)];
+  const place = pick([...places, undefined]);
+  if (!place) return { ...resource, extension: [{ url: 'urn:a', valueAttachment: { url: value } }] };
+  return JSON.parse(text.slice(0, place.index) + value + text.slice(place.index + place[0].length));
+}
+
+function transactionOf(created: Json, updated: Json): Json {
+  const entry = [
+    { resource: created, request: { method: 'POST', url: created.resourceType } },
+    { fullUrl: URN, resource: updated, request: { method: 'PUT', url: keyOf(updated) } },
+  ];
+  return { resourceType: 'Bundle', type: 'transaction', entry };
 }
 
 /** Stores two patients of our own, straight at HAPI. */
@@ -74,6 +95,8 @@ for (const version of ['R4', 'STU3'] as const) {
     const surroundings = await surroundingsAt(hapi.url, version === 'STU3');
     const scopes = ['allow_all', 'allow_all', 'allow_all', 'referral notified_pull'];
     const random = seeded(SEED);
+    const read = async (key: string) =>
+      (await fetch(`${hapi.url}/${key.replace(`${PUBLIC_URL}/`, '')}?_format=json`)).json();
     const accepted = { plain: new Set<string>(), disguised: 0 };
 
     for (let count = 0; count < WRITES; count++) {
@@ -81,7 +104,11 @@ for (const version of ['R4', 'STU3'] as const) {
       let resource = plain;
       for (let left = random.pick([0, 1, 1, 1, 2]); left > 0; left--)
         resource = disguise(random, resource, surroundings);
-      const sent = request(random, 'create', 'POST', plain.resourceType, resource);
+      const other = random.pick(surroundings.keys.filter((key) => key.startsWith('Observation/')));
+      const isEntry = random.chance(0.4);
+      const sent = isEntry
+        ? request(random, 'transaction', 'POST', '', transactionOf(withUrn(random, resource), await read(other)))
+        : request(random, 'create', 'POST', plain.resourceType, resource);
       const token = await proxy.token({
         scope: random.pick(scopes),
         ura: CALLER_URA,
@@ -91,11 +118,13 @@ for (const version of ['R4', 'STU3'] as const) {
       const { status, location, record, text } = await proxy.send(token, sent);
       const story = `Write ${count} of seed ${SEED}: ${sent.body.trimEnd()}`;
       assert.notEqual(record.code, 'internal_error', story);
-      if (status !== 201) continue;
+      if (status !== (isEntry ? 200 : 201)) continue;
 
-      const answer = await fetch(`${location.replace(PUBLIC_URL, hapi.url)}?_format=json`);
-      assert.ok(answer.ok, text);
-      const [stored, judged] = [await answer.json(), parse(sent.body)];
+      const stored = await read(isEntry ? at(parse(text), 'entry.response.location')[0] : location);
+      // The proxy judges a link to an entry as one to that entry's resource.
+      const body = JSON.stringify(isEntry ? at(parse(sent.body), 'entry.resource')[0] : parse(sent.body));
+      const judged = JSON.parse(body.replace(new RegExp(`("(?:reference|url)":\\[?")${URN}`, 'g'), `$1${other}`));
+      assert.equal(stored.resourceType, plain.resourceType, text);
       assert.deepEqual(meaning(stored), meaning(judged), `${story}\nStored: ${JSON.stringify(stored)}`);
       if (resource === plain) accepted.plain.add(plain.resourceType);
       else accepted.disguised++;

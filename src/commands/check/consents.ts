@@ -1,6 +1,6 @@
 import { inForceAt, patientsNamedIn } from '../../context/rule-index.js';
-import { dataNamedIn } from '../../fhir/consent/provisions.js';
-import { isAccessRule, PRIVACY, scopesOf } from '../../fhir/consent/scopes.js';
+import { dataNamedIn, mayGovernAccess } from '../../fhir/consent/provisions.js';
+import { PRIVACY, scopesOf } from '../../fhir/consent/scopes.js';
 import { type Element, valuesAt } from '../../fhir/document/document.js';
 import { isBsn } from '../../fhir/identifiers.js';
 import { ownerOf } from '../../fhir/ownership/owner-of.js';
@@ -14,7 +14,9 @@ export function checkConsents(access: ServerAccess, ura: string): Promise<void> 
   const { server } = access;
   const warn = (consent: Element): void => {
     const problem =
-      isAccessRule(consent) && valuesAt(consent, 'status').includes('active') && problemOf(consent, server);
+      mayGovernAccess(consent, server.version) &&
+      valuesAt(consent, 'status').includes('active') &&
+      problemOf(consent, server);
     if (problem)
       console.error(`warning: ${ura} ${keyOf(consent)} ${problem}. Name the patient as Patient/id, or by BSN alone.`);
   };

@@ -127,7 +127,12 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
   }
   const wholes =
     config.restrictions && uses(WITHOUT_SUBJECTLESS)
-      ? [...RELATIONS.listings.map(({ whole }) => whole), ...RELATIONS.orders, ...RELATIONS.attachers]
+      ? [
+          ...RELATIONS.listings.map(({ whole }) => whole),
+          ...RELATIONS.orders,
+          ...RELATIONS.contexts,
+          ...RELATIONS.attachers,
+        ]
       : [];
   const types = [...new Set(wholes)].filter((type) => fhirServer.types.has(type));
   const isFacade = fhirServer.lacks('referrer-search');

@@ -84,7 +84,10 @@ export function actorsIn(resource: Element, addresses: Addresses): Reference[] {
   const path = ACTOR_TYPES.get(resource.resourceType)?.path;
   const own = path
     ? select(resource, path)
-    : [resource, ...descendants(resource)].flatMap((provision) => select(provision, 'actor.reference'));
+    : [
+        ...resource.children('organization'),
+        ...[resource, ...descendants(resource)].flatMap((provision) => select(provision, 'actor.reference')),
+      ];
   return [
     ...own
       .filter((party) => !identifiersOf(party).some(({ system }) => KINDS.has(system)))
@@ -111,13 +114,26 @@ export class Actors {
 
   /** The URAs of each custodian. */
   custodiansOf(provision: Element): string[][] {
-    const parties = provision
-      .children('actor')
-      .flatMap((actor) => (isCustodian(actor) ? actor.children('reference') : []));
-    return parties.map((party) => {
-      const target = urasIn(party).length === 0 ? this.targetOf(party, this.consent) : undefined;
-      return urasIn(target?.resourceType === 'Organization' ? target : party);
-    });
+    return custodiansIn(provision).map((party) => this.urasOf(party));
+  }
+
+  /** The URAs of each `organization`, also where only the Organization that it refers to has them. */
+  keepersOf(provision: Element): string[][] {
+    return provision.children('organization').map((party) => this.urasOf(party));
+  }
+
+  /** Whether it names no custodian, or this holder. A resource of the holder's own without a URA counts as that. */
+  isInCustodyHere(provision: Element): boolean {
+    const isHolder = (party: Element): boolean =>
+      this.urasOf(party).length > 0
+        ? this.urasOf(party).includes(this.requester.holderUra)
+        : referencesOf(party, this.addresses).some(({ kind }) => kind === 'local' || kind === 'contained');
+    return custodiansIn(provision).length === 0 || custodiansIn(provision).some(isHolder);
+  }
+
+  private urasOf(party: Element): string[] {
+    const target = urasIn(party).length === 0 ? this.targetOf(party, this.consent) : undefined;
+    return urasIn(target?.resourceType === 'Organization' ? target : party);
   }
 
   private matchActor(actor: Element): Recipient {
@@ -188,6 +204,10 @@ export class Actors {
     const found = container.children('contained').filter((one) => `#${soleValueAt(one, 'id')}` === reference.key);
     return found.length === 1 ? found[0] : undefined;
   }
+}
+
+function custodiansIn(provision: Element): Element[] {
+  return provision.children('actor').flatMap((actor) => (isCustodian(actor) ? actor.children('reference') : []));
 }
 
 function alternatives(named: readonly Recipient[]): Recipient {

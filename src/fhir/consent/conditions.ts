@@ -11,6 +11,8 @@ import { coversPurpose } from './codes.js';
 export interface Conditions {
   readonly inForce: Match;
   readonly namesHolder: boolean;
+  /** False when it may be another holder's, so that a permit gives nothing. */
+  readonly isSurelyHere: boolean;
   readonly recipient: Recipient;
   /** Whether the request's purpose counts for a permit here, and for a deny. */
   readonly purpose: { readonly permit: Match; readonly deny: Match };
@@ -20,6 +22,7 @@ export interface Conditions {
 export const UNCONDITIONAL: Conditions = {
   inForce: true,
   namesHolder: false,
+  isSurelyHere: true,
   recipient: ANY_RECIPIENT,
   purpose: { permit: true, deny: true },
   actions: undefined,
@@ -38,6 +41,11 @@ export function conditionsOf(provision: Element, isDeny: boolean, outer: Conditi
       !isModified || undefined,
     ]),
     namesHolder: outer.namesHolder || holders.some((uras) => uras.join() === holderUra),
+    // An exception to a deny reaches as far as that deny does, and a wish for emergencies is honoured anywhere.
+    isSurelyHere:
+      outer.isSurelyHere &&
+      !actors.keepersOf(provision).some((uras) => isAnother(uras, holderUra)) &&
+      (isDeny || isForEmergency(provision) || actors.isInCustodyHere(provision)),
     recipient: actors.recipientOf(provision) ?? outer.recipient,
     purpose: purposeOf(provision.children('purpose'), isDeny, purposes) ?? outer.purpose,
     actions: provision.children('action').length > 0 ? valuesAt(provision, 'action.coding.code') : outer.actions,
@@ -47,6 +55,11 @@ export function conditionsOf(provision: Element, isDeny: boolean, outer: Conditi
 /** A party without a URA may be the holder. */
 export function isAnother(uras: readonly string[], holderUra: string): boolean {
   return uras.length > 0 && !uras.includes(holderUra);
+}
+
+export function isForEmergency(provision: Element): boolean {
+  const purposes = valuesAt(provision, 'purpose.code');
+  return purposes.length > 0 && purposes.every((code) => code === 'ETREAT' || code === 'BTG');
 }
 
 function purposeOf(

@@ -1,17 +1,17 @@
 // Reads a Consent of R4 or STU3 as a tree of provisions, as they bear on one requester.
 
 import type { Addresses } from '../addresses.js';
-import { type Element, select, soleValueAt, valuesAt } from '../document/document.js';
+import { type Element, select, soleValueAt } from '../document/document.js';
 import { without, withoutEmpty } from '../document/view.js';
-import { urasIn } from '../identifiers.js';
+import { readIdentifier, tokenOf, urasIn } from '../identifiers.js';
 import { allOf, type Match } from '../match.js';
 import { isInForce } from '../period.js';
 import type { Reference } from '../references.js';
-import { keyOf, localKeysIn, referencesOf } from '../references.js';
+import { keyOf, linksIn, referencesOf } from '../references.js';
 import type { FhirVersion } from '../request/request.js';
 import { hasUndefined, leastKept } from '../structure/faults.js';
 import { Actors, isCustodian, RANK, type Requester } from './actors.js';
-import { type Conditions, conditionsOf, isAnother, UNCONDITIONAL } from './conditions.js';
+import { type Conditions, conditionsOf, isAnother, isForEmergency, UNCONDITIONAL } from './conditions.js';
 import {
   DATA_ELEMENTS,
   descendants,
@@ -20,6 +20,7 @@ import {
   hasPolicyRule,
   isAccessRule,
   mayBeObjection,
+  type PolicyScopes,
   PRIVACY,
   scopesOf,
 } from './scopes.js';
@@ -32,7 +33,7 @@ export interface AccessConsent {
   readonly root: Provision;
   /** Every provision in it, the root included. */
   readonly provisions: readonly Provision[];
-  /** The keys of the form that the patient signed for a privacy Consent. */
+  /** The keys or identifiers of the form that the patient signed for a privacy Consent. */
   readonly sources: readonly string[];
   /** Its permits are exceptions to its own denies, and open nothing else. */
   readonly isObjectionOnly: boolean;
@@ -43,8 +44,7 @@ export interface ConsentContext {
   readonly requester: Requester;
   readonly addresses: Addresses;
   readonly version: FhirVersion;
-  /** The scopes that the holder's policies read by name. */
-  readonly policyScopes: readonly string[];
+  readonly policyScopes: PolicyScopes;
   /** By key, the stored resources that its actors lead to. */
   readonly actors: ReadonlyMap<string, Element>;
 }
@@ -95,6 +95,12 @@ export function dataNamedIn(consent: Element, addresses: Addresses): Reference[]
   return references.flatMap((reference) => referencesOf(reference, addresses));
 }
 
+/** Whether `readConsent` may find a rule in it. */
+export function mayGovernAccess(consent: Element, version: FhirVersion): boolean {
+  if (consent.resourceType !== 'Consent') return false;
+  return isAccessRule(consent) || (hasUndefined(consent, version) && isAccessRule(leastKept(consent, version)));
+}
+
 /**
  * The ways to read an access Consent, of which all hold. It never fails. With `isInDoubt`, as for any part that cannot
  * be read, its denies hold and its permits give nothing.
@@ -103,11 +109,10 @@ export function dataNamedIn(consent: Element, addresses: Addresses): Reference[]
  * `organization` as its keeper while the holder may be its custodian. Such a Consent is also read without those.
  */
 export function readConsent(consent: Element, context: ConsentContext, isInDoubt = false): AccessConsent[] {
-  if (consent.resourceType !== 'Consent') return [];
   const { requester, addresses, version, policyScopes } = context;
-  const hasStray = hasUndefined(consent, version);
   // Most are plain treatment directives.
-  if (!hasStray && !isAccessRule(consent)) return [];
+  if (!mayGovernAccess(consent, version)) return [];
+  const hasStray = hasUndefined(consent, version);
   const actors = new Actors(consent, requester, addresses, context.actors);
   const reading = (form: Element, scopes: readonly string[], isObjectionOnly: boolean): AccessConsent[] =>
     isAccessRule(form) ? [{ ...readProvisions(form, scopes, actors, addresses, isInDoubt), isObjectionOnly }] : [];
@@ -160,7 +165,13 @@ function readProvisions(
     };
     const provision: Provision = {
       type,
-      applies: allOf([inForce, recipient.match, purpose[type ?? 'deny'], !actions || isAccess || undefined]),
+      applies: allOf([
+        inForce,
+        recipient.match,
+        purpose[type ?? 'deny'],
+        !actions || isAccess || undefined,
+        type !== 'permit' || conditions.isSurelyHere || undefined,
+      ]),
       inForce,
       recipientRank: recipient.rank,
       isExplicit,
@@ -189,7 +200,11 @@ function readProvisions(
   const top: Parent = { type: undefined, conditions: start, beyondPermits: start, selectors: [] };
   const root = read(consent, baseOf(consent, isPrivacy), top);
   const forms = isPrivacy ? [...consent.children('sourceReference'), ...consent.children('sourceAttachment')] : [];
-  const sources = forms.flatMap((form) => localKeysIn(form, addresses));
+  const links = forms.flatMap((form) => linksIn(form, addresses));
+  const sources = [
+    ...links.flatMap(({ kind, key }) => (kind === 'local' || kind === 'identifier' ? key : [])),
+    ...(isPrivacy ? consent.children('sourceIdentifier') : []).flatMap((one) => readIdentifier(one).map(tokenOf)),
+  ];
   return { key: keyOf(consent), scopes, root, provisions, sources };
 }
 
@@ -223,11 +238,14 @@ function baseOf(consent: Element, isPrivacy: boolean): Provision['type'] {
  */
 function repeatsDeny(exception: Element, siblings: readonly Element[]): boolean {
   const saysNothing = (part: Element): boolean => part.name === 'type' || (part.name === 'actor' && isCustodian(part));
-  const isAsSpecific = (permit: Element): boolean => {
-    const purposes = valuesAt(permit, 'purpose.code');
-    const isForEmergency = purposes.length > 0 && purposes.every((code) => code === 'ETREAT' || code === 'BTG');
-    return isForEmergency || permit.children('actor').some(isCustodian);
-  };
+  const custodiansIn = (provision: Element): string[] =>
+    provision
+      .children('actor')
+      .filter(isCustodian)
+      .flatMap((actor) => linksIn(actor).map(({ key }) => key));
+  const isAsSpecific = (permit: Element): boolean =>
+    isForEmergency(permit) ||
+    (custodiansIn(permit).length > 0 && custodiansIn(exception).every((key) => custodiansIn(permit).includes(key)));
   return (
     soleValueAt(exception, 'type') === 'deny' &&
     exception.children().every(saysNothing) &&

@@ -1,8 +1,8 @@
 // The links by which one resource is made within another, or comes of it. context/related.ts walks them.
 
 import type { Addresses } from '../addresses.js';
-import { type Element, select, soleValueAt } from '../document/document.js';
-import { identifiersOf, tokenOf } from '../identifiers.js';
+import { type Element, select, urlOf } from '../document/document.js';
+import { BSN_SYSTEM, identifiersOf, tokenOf, URA_SYSTEM, UZI_SYSTEM } from '../identifiers.js';
 import { isLocal, keyOf, linksIn, type Reference, referencesOf } from '../references.js';
 
 /** Stands among keys for a resource that cannot be told. */
@@ -27,12 +27,15 @@ export const RELATIONS = {
   /** Where it names the order that it comes of. Nictiz's data does that by identifier, so then the `orders` are searched. */
   comesOf: ['request', 'authorizingPrescription', 'prescription'],
   orders: ['MedicationRequest', 'ServiceRequest', 'ProcedureRequest'],
+  contexts: ['Encounter', 'EpisodeOfCare', 'CarePlan'],
   /** Any other link to an encounter, episode or plan counts too, unless it stands in one of these mere lists. */
   lists: ['entry', 'section', 'content', 'activity', 'input', 'output', 'provision', 'except', 'data', 'contained'],
   /** Each holds in the FHIR versions that have its element. */
   listings: [
     { whole: 'Encounter', path: 'diagnosis.condition', parts: ['Condition', 'Procedure'] },
     { whole: 'EpisodeOfCare', path: 'diagnosis.condition', parts: ['Condition'] },
+    { whole: 'Claim', path: 'diagnosis.diagnosisReference', parts: ['Condition'] },
+    { whole: 'ExplanationOfBenefit', path: 'diagnosis.diagnosisReference', parts: ['Condition'] },
     { whole: 'DiagnosticReport', path: 'result', parts: RESULTS },
     { whole: 'Observation', path: 'hasMember', parts: RESULTS, param: 'has-member' },
     { whole: 'Observation', path: 'related.target', parts: RESULTS, param: 'related-target' },
@@ -40,7 +43,9 @@ export const RELATIONS = {
     { whole: 'DiagnosticReport', path: 'specimen', parts: ['Specimen'] },
     { whole: 'ServiceRequest', path: 'specimen', parts: ['Specimen'] },
     { whole: 'ProcedureRequest', path: 'specimen', parts: ['Specimen'] },
-    { whole: 'Procedure', path: 'report', parts: ['DiagnosticReport', 'DocumentReference', 'Composition'] },
+    // With the results of a report that it contains.
+    { whole: 'Procedure', path: 'report', parts: ['DiagnosticReport', 'DocumentReference', 'Composition', ...RESULTS] },
+    { whole: 'DiagnosticReport', path: 'imagingStudy', parts: ['ImagingStudy'] },
     { whole: 'DiagnosticReport', path: 'media.link', parts: ['Media'] },
     { whole: 'DiagnosticReport', path: 'image.link', parts: ['Media'] },
     { whole: 'Task', path: 'focus' },
@@ -66,15 +71,11 @@ export function mayNameWhole(path: string): boolean {
 
 /** The same for a deny with the meaning `related`. That follows each link to a whole, also from a contained resource. */
 export function wholesNamedBy(resource: Element, addresses: Addresses): string[] {
-  const lists: readonly string[] = RELATIONS.lists;
-  const others = resource
-    .children()
-    .flatMap((child) => (lists.includes(child.name) ? [] : linksIn(child, addresses)))
-    .flatMap(({ kind, key }) => (kind === 'identifier' ? asContext(key) : isContext(key) ? key : []));
+  const others = linksOutsideLists(resource, addresses).flatMap(({ key }) => (isContext(key) ? key : []));
   // HL7 has extensions for the types that lack these two elements.
   const extended = resource
     .children('extension')
-    .filter((extension) => /[-/](?:partOf|basedOn)$/.test(soleValueAt(extension, 'url') ?? ''))
+    .filter((extension) => /[-/](?:partOf|basedOn)$/.test(urlOf(extension)))
     .flatMap((extension) => keysAt(extension, ['valueReference'], addresses, true));
   const orders = ordersNamedBy(resource, addresses).flatMap(({ type, key }) => (type ? key : []));
   return [
@@ -86,12 +87,27 @@ export function wholesNamedBy(resource: Element, addresses: Addresses): string[]
   ];
 }
 
-/** Stands among keys for an identifier that a resource refers to, and which counts only if it is a context's. */
-export function asContext(token: string): string {
-  return `context ${token}`;
+/** The identifiers by which it may name a whole, each with the types that such a whole can have. */
+export function identifiedBy(resource: Element, addresses: Addresses): { token: string; types: readonly string[] }[] {
+  const among = (references: readonly Reference[], types: readonly string[]): ReturnType<typeof identifiedBy> =>
+    references.flatMap(({ kind, key }) => (kind === 'identifier' && !isOfParty(key) ? { token: key, types } : []));
+  return [
+    ...among(ordersNamedBy(resource, addresses), RELATIONS.orders),
+    ...among(linksOutsideLists(resource, addresses), RELATIONS.contexts),
+    ...resource.children('contained').flatMap((inner) => identifiedBy(inner, addresses)),
+  ];
 }
 
-export function ordersNamedBy(resource: Element, addresses: Addresses): Reference[] {
+function isOfParty(token: string): boolean {
+  return [BSN_SYSTEM, URA_SYSTEM, UZI_SYSTEM].some((system) => token.startsWith(`${system}|`));
+}
+
+function linksOutsideLists(resource: Element, addresses: Addresses): Reference[] {
+  const lists: readonly string[] = RELATIONS.lists;
+  return resource.children().flatMap((child) => (lists.includes(child.name) ? [] : linksIn(child, addresses)));
+}
+
+function ordersNamedBy(resource: Element, addresses: Addresses): Reference[] {
   return RELATIONS.comesOf
     .flatMap((path) => select(resource, path))
     .flatMap((element) => referencesOf(element, addresses));

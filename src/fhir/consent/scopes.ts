@@ -4,6 +4,8 @@ import { type Element, select, valuesAt } from '../document/document.js';
 
 export const PRIVACY = 'patient-privacy';
 export const DATA_ELEMENTS = ['data', 'dataPeriod', 'securityLabel'];
+/** All that `isAccessRule` goes by. */
+export const ACCESS_ELEMENTS = ['scope', 'category', 'action', 'policyRule', 'except', 'provision', ...DATA_ELEMENTS];
 export const RECIPIENT_ROLES = ['IRCP', 'PRCP'];
 
 const ACCESS_SCOPES = 'http://nuts-foundation.github.io/nl-generic-functions-ig/CodeSystem/nl-gf-consent-scope';
@@ -24,38 +26,52 @@ export function isAccessRule(resource: Element): boolean {
     codes.includes(PRIVACY) ||
     codings.some(isAccessScope) ||
     [resource, ...descendants(resource)].some(isForAccess) ||
-    mayBeObjection(resource, [], codings, codes)
+    mayBeObjection(resource, { named: [], isAny: false }, codings, codes)
   );
 }
 
 /** R4 has `scope`. STU3 has none, so there the category serves, and one that says nothing more means privacy. */
 export function scopesOf(consent: Element, codings = scopeCodings(consent)): string[] {
   const codes = [...new Set(codings.flatMap(codesOf))];
-  const isAboutSharing = (): boolean => hasPolicyRule(consent, /opt-?(?:in|out)/i) || selectsAny(consent);
+  // A deny with a `code` may be of a treatment.
+  const deniesAny = (): boolean => descendants(consent).some((one) => isDeny(one) && !has(one, ['code']));
+  const isAboutSharing = (): boolean =>
+    hasPolicyRule(consent, /opt-?(?:in|out)/i) ||
+    descendants(consent).some(isOnSharing) ||
+    (codes.length > 0 && deniesAny());
   return codes.every((code) => GENERAL.includes(code)) && isAboutSharing() ? [PRIVACY] : codes;
+}
+
+/** The scopes that the holder's policies read by name, and whether one may read any. */
+export interface PolicyScopes {
+  readonly named: readonly string[];
+  readonly isAny: boolean;
 }
 
 /** Whether it would be a privacy Consent that withholds something, but for a code that we do not know. */
 export function mayBeObjection(
   consent: Element,
-  policyScopes: readonly string[],
+  policyScopes: PolicyScopes,
   codings = scopeCodings(consent),
   codes = scopesOf(consent, codings),
 ): boolean {
-  const isKnown = (code: string): boolean => [PRIVACY, ...GRANT_SCOPES, ...DIRECTIVES, ...policyScopes].includes(code);
+  const isKnown = (code: string): boolean =>
+    [PRIVACY, ...GRANT_SCOPES, ...DIRECTIVES, ...policyScopes.named].includes(code);
   const isHl7s = (coding: Element): boolean =>
     valuesAt(coding, 'system').every((system) => /^https?:\/\/(?:terminology\.)?hl7\.org\//.test(system)) &&
     codesOf(coding).some((code) => HL7_OTHER.test(code));
   if (codes.some(isKnown) || codings.some(isAccessScope) || codings.some(isHl7s)) return false;
-  // A grant has its scope as its only category.
+  const provisions = descendants(consent);
+  const hasOwnScope = ownScopeCodings(consent).length > 0;
   const isGrant = (provision: Element): boolean =>
     valuesAt(provision, 'type').join() === 'permit' && isForAccess(provision) && has(provision, ['data']);
-  if (codes.length === 1 && descendants(consent).some(isGrant)) return false;
-  // R4's `scope` is there to say what a Consent is about, so only an outright opt-out goes beyond it.
-  if (ownScopeCodings(consent).length > 0) return hasPolicyRule(consent, /opt-?out/i);
-  const isLimited =
-    hasPolicyRule(consent, /opt-?in/i) && (has(consent, DATA_ELEMENTS) || descendants(consent).length > 0);
-  return hasPolicyRule(consent, /opt-?out/i) || selectsAny(consent) || isLimited;
+  // On STU3 a grant in a scope that no policy names looks just like an objection with an exception.
+  if (codes.length === 1 && (hasOwnScope || policyScopes.isAny) && provisions.some(isGrant)) return false;
+  // R4's `scope` is there to say what a Consent is about, so only an opt-out or a deny of data goes beyond it.
+  if (hasOwnScope)
+    return hasPolicyRule(consent, /opt-?out/i) || provisions.some((one) => isDeny(one) && has(one, DATA_ELEMENTS));
+  const isLimited = hasPolicyRule(consent, /opt-?in/i) && (has(consent, DATA_ELEMENTS) || provisions.length > 0);
+  return hasPolicyRule(consent, /opt-?out/i) || provisions.some(isOnSharing) || isLimited;
 }
 
 export function hasPolicyRule(consent: Element, option: RegExp): boolean {
@@ -75,11 +91,15 @@ export function descendants(parent: Element): Element[] {
   return exceptionsOf(parent).flatMap((found) => [found, ...descendants(found)]);
 }
 
-/** Whether an exception names data, or someone who is to get it. */
-function selectsAny(consent: Element): boolean {
-  const namesRecipient = (provision: Element): boolean =>
-    valuesAt(provision, 'actor.role.coding.code').some((role) => RECIPIENT_ROLES.includes(role));
-  return descendants(consent).some((provision) => has(provision, DATA_ELEMENTS) || namesRecipient(provision));
+/** Whether an exception names data or someone who is to get it, or denies a use of data. */
+function isOnSharing(provision: Element): boolean {
+  const namesRecipient = valuesAt(provision, 'actor.role.coding.code').some((role) => RECIPIENT_ROLES.includes(role));
+  const deniesUse = isDeny(provision) && (has(provision, ['class', 'purpose']) || isForAccess(provision));
+  return has(provision, DATA_ELEMENTS) || namesRecipient || deniesUse;
+}
+
+function isDeny(provision: Element): boolean {
+  return valuesAt(provision, 'type').includes('deny');
 }
 
 function isForAccess(provision: Element): boolean {

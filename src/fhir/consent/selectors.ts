@@ -7,7 +7,7 @@ import { type Interval, intervalOf, liesIn } from '../period.js';
 import { isLocal, linksIn, readReference } from '../references.js';
 import { coversLabel } from './codes.js';
 import { datesOf } from './dates.js';
-import { keysAt, UNTOLD_KEY } from './relations.js';
+import { isContext, keysAt, UNTOLD_KEY } from './relations.js';
 
 export interface Selectors {
   /** Alternatives. `key` is undefined for a target that is not given as a literal reference. */
@@ -74,10 +74,25 @@ export function selects(selectors: Selectors, facts: ResourceFacts, asDeny: bool
   const own = allOf([
     data.length === 0 || anyOf(data.map((item) => matchData(item, facts, asDeny))),
     labels.length === 0 || (resource ? matchLabels(selectors, resource, asDeny, unknown) : unknown),
-    ...periods.map((period) => (isClinical && resource ? matchDates(resource, period) : unknown)),
+    ...periods.map((period) => (isClinical && resource ? matchDates(resource, period, asDeny) : unknown)),
     !isUnknown || unknown,
   ]);
-  return asDeny ? anyOf([own, ...facts.contained.map((inner) => selects(selectors, inner, true))]) : own;
+  if (asDeny) return anyOf([own, ...facts.contained.map((inner) => selects(selectors, inner, true))]);
+  const isNamed = data.some(({ key }) => key === facts.key);
+  return allOf([own, isNamed || facts.contained.every((inner) => staysWithin(selectors, inner)) || undefined]);
+}
+
+/** A contained resource is within its container's permit, unless it has a date, an author or a visit that is not. */
+function staysWithin({ data, periods }: Selectors, inner: ResourceFacts): boolean {
+  const { resource, addresses, within } = inner;
+  if (!resource) return false;
+  const hasOwn = ({ meaning }: Selectors['data'][number]): boolean =>
+    meaning === 'authoredby' ? keysAt(resource, AUTHORS, addresses, true).length > 0 : [...within].some(isContext);
+  return (
+    (data.length === 0 ||
+      data.some((item) => item.meaning !== 'instance' && (!hasOwn(item) || matchData(item, inner, false)))) &&
+    (datesOf(resource, false).length === 0 || periods.every((period) => matchDates(resource, period, false)))
+  );
 }
 
 /** Those of the resources that it contains count too, as they cannot leave without each other. */
@@ -139,8 +154,8 @@ function matchAuthor(resource: Element, author: string, addresses: Addresses, as
 }
 
 /** A resource with one date in the period and another outside it cannot be placed. */
-function matchDates(resource: Element, period: Interval): Match {
-  const matches = new Set(datesOf(resource).map((date) => liesIn(date, period)));
+function matchDates(resource: Element, period: Interval, asDeny: boolean): Match {
+  const matches = new Set(datesOf(resource, asDeny).map((date) => liesIn(date, period)));
   if (matches.size === 0) return withoutOwn(resource);
   return matches.size === 1 ? [...matches][0] : undefined;
 }

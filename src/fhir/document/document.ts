@@ -7,6 +7,8 @@ export interface Element {
   readonly value: string | undefined;
   /** Set when the element is a resource: the root, `Bundle.entry.resource`, `contained` and the like. */
   readonly resourceType: string | undefined;
+  /** In XML an extension has its `url` as an attribute, and not as a child. See `urlOf`. */
+  readonly url?: string | undefined;
   children(name?: string): Element[];
   /** The same children by name, as they were written. */
   members(): Member[];
@@ -86,6 +88,10 @@ export function valueAt(from: Element, path: string): string | undefined {
 export function soleValueAt(from: Element, path: string): string | undefined {
   const values = new Set(select(from, path).map(({ value = '' }) => value.trim()));
   return values.size > 1 ? '' : [...values][0];
+}
+
+export function urlOf(extension: Element): string {
+  return extension.url ?? soleValueAt(extension, 'url') ?? '';
 }
 
 /** Whether there is no value in it. An element's own `id` is none. */

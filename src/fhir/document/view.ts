@@ -18,6 +18,10 @@ export class View implements Element {
     return this.element.value;
   }
 
+  get url(): string | undefined {
+    return this.element.url;
+  }
+
   children(name?: string): Element[] {
     this.inner ??= this.keptChildren();
     return this.inner.filter((child) => name === undefined || child.name === name);

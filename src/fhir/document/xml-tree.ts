@@ -36,6 +36,7 @@ export class XmlElement implements Element {
     readonly name: string,
     readonly value: string | undefined,
     readonly start: number,
+    readonly url?: string,
   ) {}
 
   get resourceType(): string | undefined {
@@ -173,7 +174,11 @@ function opened({ local, attributes, ns }: SaxesTagNS, start: number, parent: Op
   const value = attributes.value?.value;
   // Matching joins the pieces, so that they can be freed.
   if (value) /^/.test(value);
-  return { element: new XmlElement(local, value, start), children: [], scope: scopeWith(parent.scope, ns) };
+  return {
+    element: new XmlElement(local, value, start, attributes.url?.value),
+    children: [],
+    scope: scopeWith(parent.scope, ns),
+  };
 }
 
 /** Elements share their scope until one declares something new. */

@@ -1,12 +1,15 @@
 import { Refusal } from '../../refusal.js';
 import type { Addresses } from '../addresses.js';
 import { binaryContent } from '../binary.js';
-import { type Element, type FhirDocument, type Format, Unreadable, valueAt } from '../document/document.js';
+import { type Element, type FhirDocument, type Format, Unreadable, valueAt, valuesAt } from '../document/document.js';
 import { readDocument } from '../document/read.js';
 import { isLocal, isUrn, readReference } from '../references.js';
+import { isRuleType } from './as-stored.js';
 import { referencesWrittenBy } from './changed-links.js';
 import { MEDIA_TYPE } from './media.js';
+import { quoteName } from './params.js';
 import type { Message } from './parse.js';
+import { changesOf } from './patch.js';
 import type { FhirRequest } from './request.js';
 
 const CONDITIONS = {
@@ -65,19 +68,47 @@ export function checkFullUrls(bundle: FhirDocument): void {
       detail: 'Give an entry that others refer to a urn:uuid: as its fullUrl.',
     });
   });
-  // HAPI replaces every uri that equals a fullUrl. An identifier would be stored without the system that was judged.
-  const oids = [...seen].filter((fullUrl) => fullUrl.startsWith('urn:oid:'));
-  if (oids.length === 0) return;
-  bundle.replaceValues(['system'], (system) => {
-    if (!oids.includes(system)) return undefined;
-    throw new Refusal('write_not_permitted', { detail: 'A fullUrl is also a system. Give the entry a urn:uuid:.' });
-  });
+}
+
+/** A write in a transaction, with the version that it changes. */
+export interface Written {
+  readonly request: FhirRequest;
+  readonly stored: Element | undefined;
+}
+
+/**
+ * HAPI replaces each uri that is an entry's `urn:`, alone or after a type, by that entry's address. It does so in all of
+ * a patched resource too. Such a value is accepted where it was judged as a link, and where no decision rests on it.
+ */
+export function checkRedirects(bundle: FhirDocument, written: readonly Written[]): void {
+  const urns = new Set(valuesAt(bundle.root, 'entry.fullUrl').filter(isUrn));
+  const check = (element: Element, name: string, mayHold: (name: string) => boolean): void => {
+    const value = element.value?.trim() ?? '';
+    const steps = name === 'div' || !value.includes('urn:') ? [] : value.split('/');
+    if (steps.some((step) => urns.has(step)) && (steps.length > 1 || !mayHold(name))) {
+      const detail = `A fullUrl also stands in a ${quoteName(name)}, where the server would replace it. Give the entry a new urn:uuid:.`;
+      throw new Refusal('write_not_permitted', { detail });
+    }
+    for (const child of element.children()) check(child, child.name, mayHold);
+  };
+  for (const { request, stored } of urns.size > 0 ? written : []) {
+    const { type = '', interaction, document } = request;
+    const mayHold = (name: string): boolean =>
+      isRuleType(type)
+        ? /^(?:reference|url|value|valueString|valueUri|valueUrl|source)$/.test(name)
+        : name !== 'system';
+    if (document && interaction !== 'patch') check(document.root, '', mayHold);
+    if (!document || interaction !== 'patch') continue;
+    for (const { steps, items = [] } of changesOf(document.root, type))
+      for (const item of items) check(item, steps.at(-1) ?? '', mayHold);
+    if (stored) check(stored, '', () => false);
+  }
 }
 
 /** HAPI stores a reference to another server as a local one, if the transaction writes a resource with that type and id. */
-export function checkForeignLinks(written: readonly FhirRequest[], addresses: Addresses): void {
-  const keys = new Set(written.flatMap(({ type, id }) => (id ? `${type}/${id}` : [])));
-  for (const request of keys.size > 0 ? written : []) {
+export function checkForeignLinks(written: readonly Written[], addresses: Addresses): void {
+  const keys = new Set(written.flatMap(({ request: { type, id } }) => (id ? `${type}/${id}` : [])));
+  for (const { request } of keys.size > 0 ? written : []) {
     const references = referencesWrittenBy(request, addresses);
     if (references.some((one) => !isLocal(one) && one.base !== undefined && keys.has(one.key)))
       throw new Refusal('write_not_permitted', {

@@ -63,11 +63,16 @@ export interface FhirRequest {
 export interface Cursor {
   /** The server's own link. Without it, the request itself is sent again. */
   readonly upstreamTarget?: string | undefined;
-  /** The `_offset` and `_count` to send that request with. */
+  /** What to send that request with, such as `_offset` and `_count`. */
   readonly paging?: readonly Param[] | undefined;
   /** For a page that the proxy fills: its size, and how many visible entries precede it, from the server's link on and in all. */
   readonly window?: { readonly size: number; readonly skip: number; readonly position: number } | undefined;
   readonly holdsNoRestricted?: true | undefined;
+}
+
+/** Without what the server's link to this page added, which may look like a filter. */
+export function withoutPaging(params: readonly Param[], { page }: FhirRequest): Param[] {
+  return params.filter((param) => !page?.paging?.includes(param));
 }
 
 export function isBundle({ interaction }: FhirRequest): boolean {

@@ -1,6 +1,6 @@
 import { Refusal } from '../../refusal.js';
 import type { Addresses } from '../addresses.js';
-import { isAccessRule } from '../consent/scopes.js';
+import { ACCESS_ELEMENTS, isAccessRule } from '../consent/scopes.js';
 
 import { type Element, Unreadable } from '../document/document.js';
 import { spellingsOf, TYPES } from '../ownership/rules.js';
@@ -20,7 +20,7 @@ const FIXED_ELEMENTS: Readonly<Record<string, readonly string[]>> = {
   Patient: ['identifier', 'link'],
   Location: ['type'],
   Task: ['requester', 'owner'],
-  Consent: ['scope', 'category', 'action', 'policyRule', 'except', 'provision'],
+  Consent: ACCESS_ELEMENTS,
   Bundle: ['entry'],
 };
 
@@ -42,7 +42,9 @@ export function checkWrite(request: FhirRequest, version: FhirVersion, addresses
   if (!document) return;
   const isPatch = request.interaction === 'patch';
   if (!isPatch && isRuleType(type)) checkExact(faultsIn(document.root, version), type, version);
-  document.replaceValues(['reference'], (reference) => checkReference(reference, addresses));
+  document.replaceValues(['reference'], (reference, parent) =>
+    isWebPage(reference, parent, addresses) ? undefined : checkReference(reference, addresses),
+  );
   document.replaceValues(['system', 'code'], (value) => {
     // HAPI trims a system when it indexes, so it would see a BSN where we saw another number.
     if (value === value.trim() && !/\p{Cc}/u.test(value)) return undefined;
@@ -50,6 +52,12 @@ export function checkWrite(request: FhirRequest, version: FhirVersion, addresses
   });
   if (isPatch) checkPatch(document.root, type, version, addresses);
   else if (isAccessRule(document.root)) throw refuse('Only the data holder writes Consents that govern access.');
+}
+
+/** In these three places `reference` is a plain uri, and no server looks its target up. */
+function isWebPage(uri: string, { name, resourceType }: Element, addresses: Addresses): boolean {
+  const isPlainUri = resourceType === 'DetectedIssue' || /^(?:education|valueExpression)$/.test(name);
+  return isPlainUri && readReference(uri.replace(/[?#].*/s, ''), addresses).kind === 'foreign';
 }
 
 function checkReference(reference: string, addresses: Addresses): undefined {
