@@ -8,9 +8,10 @@ import { reviewPage } from '../src/audit-tools/review/page.js';
 import { reviewOf } from '../src/audit-tools/review/review.js';
 import { ANNA, access, BRAM, by, logOf, recordsIn, refused, site, writeChain } from './support/audit.js';
 import { runCli } from './support/cli.js';
+import { labelled } from './support/consents.js';
 import { ordinaryDays } from './support/ordinary-days.js';
-import { startPep } from './support/pep.js';
-import { B, findDirectives } from './support/records.js';
+import { LOOSEST, startPep } from './support/pep.js';
+import { A, B, findDirectives, observation, patient } from './support/records.js';
 
 const operator = { user: 'fg', host: 'here' };
 const review = (directory: string, period = {}) => reviewOf(listLog(directory), period, { by: operator });
@@ -106,6 +107,28 @@ test('what only looks like a refusal followed by access is no finding', async ()
   ]) {
     assert.deepEqual(await kinds(events), [], events.map(({ request_id }) => request_id).join());
   }
+});
+
+test('two people on one account each have their own emergency', async () => {
+  const emergency = (name) =>
+    access(name, { purpose: 'ETREAT', emergency: true, ...by('desk', { subject_name: name }) });
+  const found = await findings([emergency('A'), emergency('B')]);
+  assert.deepEqual(
+    found.map(({ subject }) => subject.subject_name),
+    ['A', 'B'],
+  );
+});
+
+test('a count in an emergency is shown as data that was opened', async (t) => {
+  const restrictions = { labels: ['V'], emergency_roles: ['01.015'] };
+  const records = [patient(A.id, A.bsn), observation('o', A.id, labelled('V'))];
+  const pep = await startPep({ holder: { policies: [LOOSEST], restrictions }, records });
+  t.after(pep.stop);
+  const token = await pep.token({ purpose_of_use: 'ETREAT' });
+  assert.equal((await pep.get('/Observation?patient=A&_summary=count', { token })).body.total, 1);
+  const audit = async (...args) => (await runCli('audit', ...args, '--config', pep.config, '--language', 'en')).stdout;
+  assert.match(await audit('review'), /Data opened<\/strong>: (?!nothing).*for the emergency.{0,20}1 \(/s);
+  assert.doesNotMatch(await audit('export', '--bsn', A.bsn, '--format', 'html'), /No data seen/);
 });
 
 test('every emergency is listed with what it lifted, also a claimed, refused, batched or unanswered one', async () => {

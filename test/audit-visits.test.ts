@@ -71,8 +71,9 @@ test('two people on one account each have a visit under their own name', async (
     access('a', by('desk', { subject_name: 'A. Bos' })),
     access('b', by('desk')),
     access('c', { ...by('desk', { subject_name: 'J. de Vries' }), emergency: true }),
+    access('d', by('desk', { subject_name: 'A. Bos' })),
   ];
-  assert.deepEqual(await grouped(events), ['ab', 'c']);
+  assert.deepEqual(await grouped(events), ['abd', 'c']);
   const rows = rowsOf(await pageOf(logOf(...events))).filter((row) => /Emergency/.test(row));
   assert.deepEqual([...new Set(rows.map((row) => /Bos|de Vries/.exec(row)?.[0]))], ['de Vries']);
 });

@@ -31,6 +31,8 @@ export interface Access {
   reason?: string | undefined;
   /** `Type/id`, with `/_history/n` where known, of each resource that left or was written. */
   released?: string[];
+  /** Set when the answer was only the number of matches. That tells of the data too. */
+  counted?: true | undefined;
   /** How many resources of other patients were left out of the answer. */
   withheld?: number | undefined;
   /** What the patient's restrictions kept out of the answer. The caller is not told. */

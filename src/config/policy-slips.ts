@@ -1,7 +1,8 @@
 // A path that is never in the input is undefined in Rego, and no error. Under `not`, it lets everyone in.
 
 import { propertyFrom } from '../auth/properties.js';
-import type { GuideInput } from '../policy/input.js';
+import { isSearchParam } from '../fhir/request/params.js';
+import { capitalise, type GuideInput } from '../policy/input.js';
 import { CLAIMS, INPUT_SCHEMA, type Schema } from '../policy/input-schema.js';
 import type { InputShape, Policy } from '../policy/policy.js';
 import { shapeInput } from '../policy/shapes.js';
@@ -39,21 +40,24 @@ export function slipsOf(
     dependencies.namesUnder(...path).flatMap((key) => {
       const parent = ['input', ...path].join('.');
       const inner = members[key];
-      if (Object.hasOwn(members, key)) return isObject(inner) ? look(inner, [...path, key]) : [];
-      const slip = (cause: string, meant: string): ReturnType<typeof slipsOf> => [
-        {
-          cause: `${name} reads ${parent}.${key}, which ${cause}`,
-          suggestion: `Did you mean ${nearest(known, parent, meant)}?`,
-        },
+      if (Object.hasOwn(members, key)) return look(isObject(inner) ? inner : {}, [...path, key]);
+      const warn = (meant: string | undefined, cause = 'is never in the input'): ReturnType<typeof slipsOf> => [
+        { cause: `${name} reads ${parent}.${key}, which ${cause}`, suggestion: `Did you mean ${meant}?` },
       ];
+      const near = (meant: string): string | undefined => nearest(known, parent, meant);
+      if (Object.keys(members).length === 0) return warn(parent);
+      const header = capitalise(key.toLowerCase());
+      if (parent.endsWith('.header') && header !== key) return warn(`${parent}.${header}`);
+      if (parent.endsWith('.search_params') && !isSearchParam({ name: key, value: '' }))
+        return warn(`${known.find((one) => one.endsWith('.query_params'))}.${key}`);
       const property = parent === claimsAt ? propertyFrom(key) : undefined;
       const isGuides = input === 'knooppunt' && parent === claimsAt && key === 'properties';
-      if (isGuides) return slip('only the shape gf has', 'user');
-      if (!(ANY in members) || property) return slip('is never in the input', property ?? key);
+      if (isGuides) return warn(near('user'), 'only the shape gf has');
+      if (!(ANY in members) || property) return warn(near(property ?? key));
       const isMapped = issuers.some(({ claims }) => Object.hasOwn(claims, key));
       const meant = Object.keys(CLAIMS).find((claim) => isSlipFor(claim, key));
       return parent === claimsAt && meant && !isMapped
-        ? slip('is there only if a token has a claim of that name', meant)
+        ? warn(near(meant), 'is there only if a token has a claim of that name')
         : [];
     });
   return look(example, []);

@@ -4,6 +4,8 @@ import { type Access, CUT, type RequestEvent, type Restricted } from '../audit/e
 import { readReference } from '../fhir/references.js';
 import { askedFormat } from '../fhir/request/media.js';
 import { targetOf } from '../fhir/request/params.js';
+import { isSearch } from '../fhir/request/request.js';
+import { wantsCountOnly } from '../fhir/request/subset.js';
 import type { Caller, SubjectProperties } from '../policy/caller.js';
 import type { Refusal } from '../refusal.js';
 import type { Arrival, Exchange, Outcome } from './exchange.js';
@@ -40,7 +42,13 @@ export function refused({ access, entries, format }: Outcome, refusal: Refusal):
 function refusedWithWhole(access: Access, refusal: Refusal): Access {
   if (access.code) return access;
   const { status, code } = refusal;
-  const nothing = { released: undefined, withheld: undefined, emergency: undefined, lifted: undefined };
+  const nothing = {
+    released: undefined,
+    counted: undefined,
+    withheld: undefined,
+    emergency: undefined,
+    lifted: undefined,
+  };
   return { ...access, ...nothing, decision: decisionOf(refusal), status, code, reason: 'the whole was refused' };
 }
 
@@ -71,6 +79,8 @@ export function accessOf(exchange: Exchange): Access {
   const { restricted, lifted } = exchange.check?.restrictions ?? {};
   const { refusal } = exchange;
   const release = refusal ? undefined : exchange.release;
+  const counted =
+    (release && exchange.request && isSearch(exchange.request) && wantsCountOnly(exchange.request)) || undefined;
   const patient = (context ?? target ?? admission)?.patient;
   return {
     request: describeRequest(exchange),
@@ -84,12 +94,13 @@ export function accessOf(exchange: Exchange): Access {
     code: refusal?.code,
     reason: refusal?.notes.reason ?? refusal?.notes.detail,
     released: release?.released,
+    counted,
     withheld: release?.withheld || undefined,
     restricted: listed(restricted),
     emergency: (!refusal && permit?.isEmergency && patient && true) || undefined,
     lifted:
       release && lifted?.size
-        ? listed(lifted, new Set(release.released?.map((one) => readReference(one).key)))
+        ? listed(lifted, counted ? undefined : new Set(release.released?.map((one) => readReference(one).key)))
         : undefined,
   };
 }

@@ -3,7 +3,7 @@
 //
 // The document is followed through each function's locals. Four uses are understood: testing that a value is defined,
 // taking a member by constant keys, copying to another local, and handing the document on to another rule. Any other use
-// counts as reading all of the value.
+// counts as reading all of the value. A value that a rule gives or a function takes is still followed, for the names.
 
 import { type Instruction, OP, type WasmFunction } from './bytecode.js';
 
@@ -26,9 +26,16 @@ const POINTER_BYTES = 4;
 export class Dependencies {
   /** The paths that the policy spells out, and with them their parents. */
   private readonly named: Path[] = [];
+  /** How many of those it spells out from the document on, within one rule. */
+  private readonly direct: number;
   /** The paths under which it may read anything. */
   private readonly whole: Path[] = [];
   private readonly parameter: number;
+  /** By function, the code of `eval` and of the rules. */
+  private readonly codes = new Map<number, readonly Instruction[]>();
+  /** The positions that were visited with each local and path. */
+  private readonly seen = new Map<string, Set<number>>();
+  private readonly crossings: [index: number, at: number, path: Path][] = [];
 
   constructor(
     document: keyof typeof PARAMETER,
@@ -37,13 +44,18 @@ export class Dependencies {
   ) {
     this.parameter = PARAMETER[document];
     if (!functions.some(({ name }) => name === 'eval')) this.whole.push([]);
-    for (const { name, instructions } of functions) {
-      if (name !== 'eval' && !RULE.test(name)) continue;
-      const code = instructions() ?? [];
-      const start = name === 'eval' ? loadedFromContext(code, this.parameter) : { at: 0, local: this.parameter };
+    for (const [index, { name, instructions }] of functions.entries())
+      if (name === 'eval' || RULE.test(name)) this.codes.set(index, instructions() ?? []);
+    for (const [index, code] of this.codes) {
+      const isEval = functions[index]?.name === 'eval';
+      const start = isEval ? loadedFromContext(code, this.parameter) : { at: 0, local: this.parameter };
       if (code.length === 0 || !start) this.whole.push([]);
-      else this.follow(code, start, [], new Map());
+      else this.follow(index, start, []);
     }
+    this.direct = this.named.length;
+    for (let next = this.crossings.pop(); next; next = this.crossings.pop()) this.followAcross(...next);
+    this.codes.clear();
+    this.seen.clear();
   }
 
   /** Whether the value at this path, or its absence, can make a difference. */
@@ -53,7 +65,7 @@ export class Dependencies {
 
   /** Whether the policy spells this path out. */
   names(...path: Path): boolean {
-    return this.named.some((named) => startsWith(named, path));
+    return this.named.some((named, index) => index < this.direct && startsWith(named, path));
   }
 
   /** The members of the object at this path that it can read. */
@@ -67,20 +79,41 @@ export class Dependencies {
     return [...new Set(keys.filter((key) => typeof key === 'string'))].sort();
   }
 
-  /** Notes every use of a local that holds the value at `path`. `seen` has the positions that were visited with each. */
-  private follow(code: readonly Instruction[], start: Binding, path: Path, seen: Map<string, Set<number>>): void {
-    const id = JSON.stringify([start.local, path]);
-    const visited = seen.get(id) ?? new Set();
-    seen.set(id, visited);
+  /** Notes every use of a local that holds the value at `path`, in the function with this index. */
+  private follow(index: number, start: Binding, path: Path): void {
+    const code = this.codes.get(index) ?? [];
+    const id = JSON.stringify([index, start.local, path]);
+    const visited = this.seen.get(id) ?? new Set();
+    this.seen.set(id, visited);
     for (const at of usesOf(code, start, visited)) {
       const next = code[at + 1];
       if (next?.op === OP.isZero) continue;
       const member = path.length < MAX_DEPTH ? this.memberTaken(code, at) : undefined;
       if (member) {
         this.named.push([...path, ...member.keys]);
-        this.follow(code, member.binding, [...path, ...member.keys], seen);
-      } else if (next?.op === OP.set) this.follow(code, { at: at + 2, local: next.operand }, path, seen);
-      else if (path.length > 0 || !this.isHandedOn(code, at)) this.whole.push(path);
+        this.follow(index, member.binding, [...path, ...member.keys]);
+      } else if (next?.op === OP.set) this.follow(index, { at: at + 2, local: next.operand }, path);
+      else if (path.length > 0 || !this.isHandedOn(code, at)) {
+        this.whole.push(path);
+        this.crossings.push([index, at, path]);
+      }
+    }
+  }
+
+  /** Into the function that takes the value at `at`, or to each use of the rule that gives it. */
+  private followAcross(index: number, at: number, path: Path): void {
+    const code = this.codes.get(index) ?? [];
+    const end = endOfArguments(code, at);
+    const [call, callee] = [code[end], this.called(code[end])];
+    const local = (callee?.parameters ?? 0) - (end - at);
+    if (call && callee && this.codes.has(call.operand) && local >= 0) this.follow(call.operand, { at: 0, local }, path);
+    // A rule keeps the value that it gives. What a function gives depends on its caller, and is not followed.
+    if (callee?.name !== 'opa_memoize_insert') return;
+    for (const [caller, other] of this.codes) {
+      for (const [position, { op, operand }] of other.entries()) {
+        const store = op === OP.call && operand === index ? other[position + 1] : undefined;
+        if (store?.op === OP.tee) this.follow(caller, { at: position + 2, local: store.operand }, path);
+      }
     }
   }
 

@@ -145,6 +145,6 @@ function valuesOf(params: readonly Param[], name: string): string[] | undefined 
   return values.length > 0 ? values : undefined;
 }
 
-function capitalise(header: string): string {
+export function capitalise(header: string): string {
   return header.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());
 }

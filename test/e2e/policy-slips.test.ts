@@ -54,6 +54,9 @@ test("each slip gets the nearest path, and a holder's own claim gets no warning"
         'subject.properties.subject_roles': 'subject.properties.subject_role',
         'subject.properties.facility_type': 'subject.properties.subject_facility_type',
         'context.purpose': 'context.purpose_of_use',
+        'subject.properties.subject_role.code': 'subject.properties.subject_role',
+        'action.request.header.accept': 'action.request.header.Accept',
+        'action.fhir_rest.search_params._count': 'action.request.query_params._count',
         'subject.properties.department': undefined,
         'subject.properties.client_ip': undefined,
         'action.request.header.Accept': undefined,
@@ -82,6 +85,16 @@ test("each slip gets the nearest path, and a holder's own claim gets no warning"
     const meant = (await loadAll(pep.config)).slips.map((slip) => /Did you mean input\.(.*)\?/.exec(slip)[1]);
     assert.deepEqual(meant.sort(), Object.values(paths).filter(Boolean).sort());
   }
+});
+
+test('a slip is found also where the value comes through a rule or a function', async (t) => {
+  for (const [body, expected] of [
+    ['not props.organization_facility_type\n}\nprops := input.subject.properties\nother if {\ntrue', 1],
+    ['not has(input.subject.properties)\n}\nhas(claims) if {\nclaims.organization_facility_type', 1],
+    ['not context.mitz_consnet\n}\nwhole := input\ncontext := whole.context\nother if {\ntrue', 1],
+    ['not has(input.subject.properties)\n}\nhas(claims) if {\nclaims.subject_facility_type', 0],
+  ])
+    assert.equal((await loadAll((await prepare(t, body)).config)).slips.length, expected, body);
 });
 
 test('no shipped policy has a slip', async (t) => {

@@ -16,7 +16,16 @@ export interface Row
   extends Pick<RequestEvent, 'event' | 'request_id' | 'holder' | 'address' | 'issuer' | 'purpose'>,
     Pick<
       Access,
-      'policies' | 'mitz' | 'decision' | 'status' | 'code' | 'released' | 'emergency' | 'lifted' | 'restricted'
+      | 'policies'
+      | 'mitz'
+      | 'decision'
+      | 'status'
+      | 'code'
+      | 'released'
+      | 'counted'
+      | 'emergency'
+      | 'lifted'
+      | 'restricted'
     >,
     Pick<Seal, 'time' | 'chain' | 'seq' | 'hash'> {
   readonly subject: Subject;
@@ -72,6 +81,7 @@ export function rowOf(record: RequestRecord, access: Access, options: RowOptions
     code: final.code,
     outcome,
     released: detailed ? access.released : undefined,
+    counted: detailed ? access.counted : undefined,
     chain: record.chain,
     seq: record.seq,
     hash: record.hash,

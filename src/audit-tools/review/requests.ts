@@ -1,7 +1,7 @@
 import type { Access } from '../../audit/event.js';
 import type { RequestRecord } from '../log/read.js';
 import { DAY, dutchTime, HOUR } from '../period.js';
-import { typeOf } from '../reports/formats/kinds-of-data.js';
+import { typesSeen } from '../reports/formats/kinds-of-data.js';
 import { decisive, rowOf, type Subject, subjectOf } from '../reports/row.js';
 import { Activity } from './activity.js';
 import { Attempts } from './attempts.js';
@@ -120,7 +120,8 @@ export class RequestReview {
     if (!wasInEffect && record.purpose !== 'ETREAT') return;
     // A refusal is a finding of its own, so that it never stands for an access.
     const { code } = decisive(record, access);
-    const key = `${userAndPatient} ${dutchTime(record.time).slice(0, 10)} ${code}`;
+    // Several people may share an account.
+    const key = `${userAndPatient} ${subjectOf(record).subject_name} ${dutchTime(record.time).slice(0, 10)} ${code}`;
     this.find(wasInEffect ? 'emergency' : 'emergency_claimed', key, record, access, { code });
   }
 
@@ -163,8 +164,8 @@ function namesOf({ holder }: RequestRecord, { patient: { id, bsn } = {} }: Acces
 }
 
 /** A write whose answer was never recorded may have been made all the same. */
-function typesOpened({ event }: RequestRecord, { request, released = [] }: Access): string[] {
-  return event === 'write' && request?.type ? [request.type] : released.map(typeOf);
+function typesOpened({ event }: RequestRecord, access: Access): string[] {
+  return event === 'write' && access.request?.type ? [access.request.type] : typesSeen(access);
 }
 
 function isAllowedAboutPatient({ decision, patient }: Access): boolean {

@@ -19,7 +19,7 @@ export function sampleRow(row: Row, language: Language): string {
   const data = dataOf(row, language);
   const what =
     `<strong>${actionOf(row, texts)}</strong>${data && `: ${escaped(data)}`}` +
-    (row.released?.length === 0 ? `<small>${reviewTextsIn(language).nothingLeft}</small>` : '') +
+    (row.released?.length === 0 && !row.counted ? `<small>${reviewTextsIn(language).nothingLeft}</small>` : '') +
     patientDetail(row.patient, texts) +
     detail(texts.purpose, purposeOf(row, language)) +
     holderDetail(row.holder, texts) +

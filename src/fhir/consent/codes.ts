@@ -21,7 +21,10 @@ export function labelNamed(text: string): string | undefined {
   const plain = text.toUpperCase().replace(/[^A-Z]/g, '');
   const codes = [...CONFIDENTIALITY, ...[...labelsBelow].flatMap(([code, below]) => [code, ...below])];
   if (codes.includes(text)) return text;
-  return { RESTRICTED: 'R', VERYRESTRICTED: 'V' }[plain] ?? codes.find((code) => code === text.toUpperCase());
+  return (
+    { RESTRICTED: 'R', VERYRESTRICTED: 'V', VERTROUWELIJK: 'R', ZEERVERTROUWELIJK: 'V' }[plain] ??
+    codes.find((code) => code === text.toUpperCase())
+  );
 }
 
 /** A purpose that is not one of HL7's may be another name for any of them. */

@@ -73,3 +73,12 @@ export function typeOf(reference: string): string {
 function kindOf(type: string, language: Language): string {
   return BY_TYPE.get(type)?.[language] ?? `${OTHER[language]} (${type})`;
 }
+
+/** The types of what left. A count of the matches tells of that type as well. */
+export function typesSeen({
+  request,
+  released = [],
+  counted,
+}: Pick<Row, 'released' | 'counted'> & Partial<Pick<Row, 'request'>>): string[] {
+  return counted && request?.type ? [request.type] : released.map(typeOf);
+}

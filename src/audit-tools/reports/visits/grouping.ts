@@ -44,6 +44,7 @@ class OpenVisits {
     const caller = callerKey(row, provider);
     const keys = [bsn && `${caller} bsn ${bsn}`, id && `${caller} id ${row.holder?.public_url} ${id}`].filter(isText);
     if (keys.length === 0) keys.push(caller);
+    keys.unshift(...keys.map((key) => `${key} as ${row.subject.subject_name}`));
     // An id whose BSN was corrected is another patient, and another name on a shared account is another person.
     const fits = ({ visit }: OpenVisit): boolean =>
       !hasEnded(visit, row.time) &&

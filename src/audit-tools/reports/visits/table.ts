@@ -44,7 +44,7 @@ function whatCell(visit: Visit, { language, forPatient, namesProvider }: Layout)
   const purposes = visit.purposes.map((purpose) => purposeInWords(purpose, language));
   const restrictions = (): string =>
     detail(texts.lifted, counted(visit.lifted, language)) +
-    detail(texts.restricted, counted(visit.restricted, language));
+    detail(texts.restricted, counted(visit.restricted, language, visit.lifted));
   return [
     visit.emergency ? `<mark>${texts.emergency}</mark>` : '',
     claimsEmergency(visit) ? `<mark class="claimed">${words.claimed}</mark>` : '',
@@ -81,8 +81,11 @@ function reasonsOf({ requests }: Visit, language: Language): string {
   return [...new Set(reasons)].filter(Boolean).join('; ');
 }
 
-function counted({ resources, isPartial }: Withheld, language: Language): string {
-  const types = Object.keys(resources).map(typeOf);
+/** `shown` left after all, in another request of the visit. */
+function counted({ resources, isPartial }: Withheld, language: Language, shown?: Withheld): string {
+  const types = Object.keys(resources)
+    .filter((key) => !shown?.resources[key])
+    .map(typeOf);
   if (types.length === 0) return isPartial ? textsIn(language).yes : '';
   return `${isPartial ? `${visitTextsIn(language).atLeast} ` : ''}${types.length} (${kindsOf(types, language)})`;
 }

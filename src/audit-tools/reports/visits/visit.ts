@@ -1,6 +1,6 @@
 // What one person did with one patient's record in one sitting. Kinds of data are kept as resource types.
 
-import { typeOf } from '../formats/kinds-of-data.js';
+import { typesSeen } from '../formats/kinds-of-data.js';
 import { decidersOf, type MitzAnswer } from '../formats/words.js';
 import type { Provider } from '../holders.js';
 import type { Outcome, Row, Subject } from '../row.js';
@@ -82,13 +82,15 @@ export function addToVisit(visit: Visit, row: Row): void {
   addRequest(visit, row);
 }
 
-function addDeeds({ deeds }: Visit, { outcome, request: { interaction, method, type }, released = [] }: Row): void {
+function addDeeds({ deeds }: Visit, row: Row): void {
+  const { outcome, request } = row;
+  const { interaction, method, type } = request;
   const note = (deed: Deed, types: readonly (string | undefined)[]): void => {
     deeds[deed] = addNew(deeds[deed] ?? [], types);
   };
   const write = WRITES.get(interaction);
   // The resource that was written is listed as released, too.
-  const seen = released.map(typeOf).filter((other) => !write || other !== type);
+  const seen = typesSeen(row).filter((other) => !write || other !== type);
   if (outcome !== 'done') note(outcome, [type]);
   else if (write) note(write, [type]);
   else if (seen.length === 0 && method !== 'GET' && !READS.test(interaction ?? '')) note('other', [type]);
