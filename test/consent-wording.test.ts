@@ -267,7 +267,9 @@ test('no category, exception or stray element hides a deny of sharing', async ()
     assert.deepEqual(await seen(stu3, withoutRule('57016-8', except)), expected, JSON.stringify(except));
   assert.deepEqual(await seen(stu3, withoutRule('local', deny())), ALL);
   assert.deepEqual(await seen(pep, consent('wish', A.id, deny(labels('PSY')), 'local')), but('PSY'));
-  assert.deepEqual(await seen(pep, consent('wish', A.id, deny(), 'local')), ALL);
+  assert.equal(await seen(pep, consent('wish', A.id, deny(forCaller), 'local')), 'refused');
+  assert.equal(await seen(pep, consent('wish', A.id, deny(), 'local', categories('59284-0'))), 'refused');
+  assert.deepEqual(await seen(pep, consent('wish', A.id, deny(), 'local', categories('donor'))), ALL);
 });
 
 test('an objection by BSN is listed, whatever stray element it has', async (t) => {
@@ -291,10 +293,11 @@ test("a permit that may be another holder's opens nothing here", async () => {
     assert.deepEqual(await seen(pep, wish(provision)), expected, JSON.stringify(provision));
   pep.fhir.put({ ...wish(deny()), id: 'other' });
   for (const [keeper, expected] of [
-    ['Organization/other', 'refused'],
-    ['Organization/holder', ALL],
+    [[ref('Organization/other')], 'refused'],
+    [[ref('Organization/holder')], ALL],
+    [[organization(HOLDER_URA), organization(CALLER_URA)], ALL],
   ])
-    assert.deepEqual(await seen(pep, wish(permit(forCaller), { organization: [ref(keeper)] })), expected);
+    assert.deepEqual(await seen(pep, wish(permit(forCaller), { organization: keeper })), expected);
 });
 
 test('the signed form stays hidden when the Consent names it by identifier', async () => {
@@ -313,4 +316,12 @@ test('the signed form stays hidden when the Consent names it by identifier', asy
     stu3.fhir.put({ ...asStu3(wish(permit({}, deny(labels('PSY'))))), ...source });
     assert.equal((await stu3.get('/DocumentReference/form')).status, status);
   }
+});
+
+test('an exception does not switch off the deny that a provision without a type is', async () => {
+  const optIn = { policyRule: { coding: [{ code: 'OPTIN' }] } };
+  const provision = [permit(purpose('ETREAT'))];
+  assert.deepEqual(await seen(pep, wish({ ...labels('PSY'), provision }, optIn)), but('PSY'));
+  assert.equal(await seen(pep, wish({ ...forCaller, provision }, optIn)), 'refused');
+  assert.deepEqual(await seen(pep, wish({ ...forCaller, provision }, optIn), 'ETREAT'), ALL);
 });

@@ -145,6 +145,13 @@ test("a search by id does not show that another patient's resource has it", asyn
     const { status, body } = await pep.get(`/Observation?patient=A&_id=${id}`);
     assert.deepEqual([status, body.total, entriesOf(body)], [200, 0, []]);
   }
+  const facade = await start(t, { restrictions: undefined, fhir: { lacks: LACKS } }, observation('b', B.id), HIV);
+  facade.fhir.respond = byIdAlone(facade.fhir);
+  const { body } = await facade.get('/Observation?patient=A&_id=b,hiv&_count=1');
+  assert.deepEqual(
+    [body.total, entriesOf(body), facade.fhir.forwarded()[0].params.get('_count')],
+    [1, ['Observation/hiv'], '500'],
+  );
 });
 
 test("with restrictions on, the server's own $lastn is used for no patient", async (t) => {
@@ -283,4 +290,56 @@ test('a search by id names no withheld match to the server, which may quote it, 
   const path = '/Observation?patient=A&code=http://snomed.info/sct|365980008&_id=o,hiv';
   const { body } = await pep.get(path, { token: await pep.token({ scope: 'bgz' }) });
   assert.deepEqual([entriesOf(body), pep.fhir.forwarded().at(-1).params.get('_id')], [['Observation/o'], 'o']);
+});
+
+test('at a facade the size of a page does not count what is withheld, and _count need not be known', async (t) => {
+  const visible = ['a', 'b', 'c'].map((id) => observation(id, A.id));
+  const pep = await start(t, { fhir: { lacks: LACKS } }, ...visible, HIV, wish());
+  const { body } = await pep.get('/Observation?patient=A&_offset=5');
+  assert.equal((await pep.found(body.link.find(({ relation }) => relation === 'previous').url)).length, 3);
+  pep.fhir.respond = ({ params }) => (params.has('_count') ? { status: 400 } : undefined);
+  assert.deepEqual(await pep.found('/Observation?patient=A&_count=1'), ['Observation/a']);
+});
+
+test('a record with the same BSN counts where $match is not certain of either, or the request fails', async (t) => {
+  const merged = { ...patient('M', A.bsn), link: [{ type: 'replaced-by', other: ref('Patient/A') }] };
+  for (const [uncertain, expected] of [
+    [{ body: searchset([PATIENT, merged, patient('X')]) }, [200, 0]],
+    [{ status: 400 }, [503, undefined]],
+  ]) {
+    const fhir = { lacks: LACKS, patient_search: 'match' };
+    const pep = await start(t, { fhir }, merged, HIV, wish(undefined, { patient: ref('Patient/M') }));
+    pep.fhir.respond = ({ path, body }) =>
+      path === '/Patient/$match' ? (body.includes('false') ? uncertain : { body: searchset([]) }) : undefined;
+    const { status, body } = await pep.get('/Observation?patient=A');
+    assert.deepEqual([status, body.total], expected);
+  }
+});
+
+test('at a facade a whole that can no longer be fetched leaves doubt, on any thread and for any of the ids', async (t) => {
+  const subject = ref('Patient/A');
+  const records = [
+    { resourceType: 'Encounter', id: 'e', subject },
+    { resourceType: 'ServiceRequest', id: 's', subject, encounter: ref('Encounter/e') },
+    observation('hiv', A.id, { basedOn: [ref('ServiceRequest/s')] }),
+    consent('wish', A.id, deny(data('related', 'Encounter/e'))),
+  ];
+  const pep = await start(t, { fhir: { lacks: LACKS } }, ...records);
+  assert.deepEqual(await pep.found('/Observation?patient=A'), []);
+  pep.fhir.respond = ({ path }) => (path.startsWith('/ServiceRequest') ? { status: 400 } : undefined);
+  const batch = JSON.stringify({
+    resourceType: 'Bundle',
+    type: 'batch',
+    entry: [{ request: { method: 'GET', url: 'Observation?patient=A' } }],
+  });
+  for (const body of [batch, batch.padEnd(2 ** 20)])
+    assert.deepEqual(entriesOf((await pep.send('POST', '', { body })).body.entry[0].resource), []);
+
+  const linked = await start(t, { fhir: { lacks: LACKS } }, ...records);
+  linked.fhir.put({ ...PATIENT, link: [{ type: 'replaces', other: ref('Patient/M') }] });
+  linked.fhir.respond = ({ path, params }) =>
+    path.startsWith('/ServiceRequest/') || (path !== '/Consent' && params.get('patient') === 'Patient/M')
+      ? { status: 400 }
+      : undefined;
+  assert.deepEqual(await linked.found('/Observation?patient=A'), []);
 });

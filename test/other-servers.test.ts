@@ -285,6 +285,10 @@ test('where check does not try a search of Patient by id, that is answered by a 
     assert.equal((await pep.check()).status, 0);
     assert.deepEqual(entriesOf((await pep.get('/Patient?_id=A')).body), ['Patient/A']);
   }
+  const index = await second(t, patient(A.id, A.bsn));
+  const pep = await start(t, { fhir: { lacks: LACKS }, patients: { url: index.url } });
+  pep.fhir.respond = ({ path }) => (path.startsWith('/Patient/') ? { status: 405 } : undefined);
+  assert.match((await pep.check()).stdout, /FAILED.*a read: status 405/);
 });
 
 test('at a facade, check tries the searches that letters and $lastn need, and names the types that it cannot see', async (t) => {
@@ -293,7 +297,7 @@ test('at a facade, check tries the searches that letters and $lastn need, and na
   for (const [refused, exit, expected] of [
     ['/Media', 0, /warning: .* no search by patient for Media\./],
     ['/DocumentReference', 1, /FAILED.*whose a letter is: .*DocumentReference/],
-    ['/Observation', 1, /FAILED.*Observation\?patient&code.*native_lastn/],
+    ['/Observation', 1, /FAILED.*Observation\?patient&code.*lastn/],
   ]) {
     pep.fhir.respond = ({ path }) => (path === refused ? { status: 400 } : undefined);
     const { status, stdout, stderr } = await pep.check();

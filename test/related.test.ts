@@ -51,7 +51,8 @@ const ADMISSION = [
     presentedForm: [{ url: 'Binary/lab' }],
     imagingStudy: [ref('ImagingStudy/brain')],
   }),
-  own('ImagingStudy/brain'),
+  own('ImagingStudy/brain', { series: [{ specimen: [ref('Specimen/slide')] }] }),
+  own('Specimen/slide'),
   binary('lab'),
   own('Observation/panel', { hasMember: [ref('Observation/lithium')] }),
   own('Observation/lithium', { specimen: ref('Specimen/blood') }),
@@ -538,4 +539,11 @@ test("HL7's extension for partOf counts in XML too", async (t) => {
       path === '/Condition/c' ? { body, headers: { 'content-type': 'application/fhir+xml' } } : undefined;
     assert.equal((await pep.get('/Condition/c?_format=xml')).status, status);
   }
+});
+
+test("a directive's PDF goes with it", async (t) => {
+  const directive = (id, more) =>
+    consent(id, A.id, undefined, 'adr', { sourceAttachment: { url: `Binary/${id}` }, ...more });
+  const pep = await start(t, undefined, {}, [directive('a', labelled('V')), binary('a'), directive('b'), binary('b')]);
+  assert.deepEqual(await pep.open(), ['Consent/b', 'Binary/b']);
 });

@@ -164,3 +164,31 @@ test('a write to a withheld resource is refused as one to an absent resource', a
     assert.deepEqual(answers[0], answers[1]);
   }
 });
+
+test("a result does not have the id, the time or the tag by which the server's cache knows it", async (t) => {
+  const own = { id: 'kept', meta: { lastUpdated: '2020-01-01T00:00:00Z' } };
+  const headers = { 'last-modified': 'Wed, 01 Jan 2020 00:00:00 GMT', etag: 'W/"kept"' };
+  const twins = await startTwins(t, 2, [0], (request, stored) =>
+    request.path === '/Observation' ? { body: searchset(matching(request, stored), [], own), headers } : undefined,
+  );
+  for (const pep of twins) {
+    const { text, headers } = await pep.get('/Observation?patient=A');
+    assert.doesNotMatch(text + headers.etag + headers['last-modified'], /kept|2020[- ]/);
+  }
+});
+
+test("a caller's own page number does not take the place of the next one", async (t) => {
+  const holder = { policies: [fixturePolicy('allow_all')], restrictions: { consents: true } };
+  const pep = await startPep({ holder, records: [patient(A.id, A.bsn)] });
+  t.after(pep.stop);
+  pep.fhir.respond = ({ path, params }) => {
+    const link = [{ relation: 'next', url: `${pep.fhir.url}/Observation?patient=A&page=2` }];
+    const page = params.get('page');
+    return path === '/Observation'
+      ? { body: searchset([observation(`on-${page}`, A.id)], [], { total: 2, link }) }
+      : undefined;
+  };
+  const { body } = await pep.get('/Observation?patient=A&page=1');
+  const next = await pep.get(body.link.find(({ relation }) => relation === 'next').url);
+  assert.deepEqual(entriesOf(next.body), ['Observation/on-2']);
+});

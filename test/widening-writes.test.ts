@@ -71,16 +71,6 @@ test('a patch cannot make a Consent govern access', async (t) => {
     await pep.refuses(pep.transact(patched('Consent/c', { op: 'remove', path })), 'write_not_permitted');
 });
 
-test('a reference that is a plain uri may have a query', async (t) => {
-  const pep = await start(t);
-  const create = (reference) =>
-    pep.send('POST', '/Immunization', {
-      body: { resourceType: 'Immunization', patient: subject, education: [{ reference }] },
-    });
-  await pep.refuses(create('Patient?name=a'), 'write_not_permitted');
-  assert.equal((await create('https://leaflets.example/folder?id=3#p2')).status, 201);
-});
-
 test('a transaction cannot make a link to another server a local one', async (t) => {
   const pep = await start(t, encounter('e'));
   const update = { resource: encounter('e'), request: { method: 'PUT', url: 'Encounter/e' } };
@@ -88,7 +78,8 @@ test('a transaction cannot make a link to another server a local one', async (t)
     resource: observation('o', A.id, { encounter: ref(`https://other.example/fhir/Encounter/${id}`) }),
     request: { method: 'POST', url: 'Observation' },
   });
-  await pep.refuses(pep.transact(update, create('e')), 'write_not_permitted');
+  for (const id of ['e', 'e/_history/_', 'e/_history/Encounter/other', 'e/_history'])
+    await pep.refuses(pep.transact(update, create(id)), 'write_not_permitted');
   assert.equal((await pep.transact(update, create('other'))).status, 200);
   const copied = encounter('e', { meta: { source: 'https://other.example/fhir/Encounter/e' } });
   assert.equal((await pep.transact({ ...update, resource: copied })).status, 200);

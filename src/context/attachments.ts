@@ -46,8 +46,9 @@ export class Attachments {
   /** The types of patient data that define an attachment. Any other can have one in an extension. */
   private types(inExtensions: boolean): string[] {
     const { types, version } = this.reader.server;
-    const isPatientData = (type: string): boolean => isSearchableData(types, type) && type !== 'Consent';
-    return [...(inExtensions ? types.keys() : typesHolding(version, 'Attachment'))].filter(isPatientData);
+    return [...(inExtensions ? types.keys() : typesHolding(version, 'Attachment'))].filter((type) =>
+      isSearchableData(types, type),
+    );
   }
 
   private async resourcesOf(types: readonly string[]): Promise<Element[] | undefined> {
@@ -56,6 +57,8 @@ export class Attachments {
   }
 
   private isIn(resource: Element): boolean {
-    return localKeysIn(resource, this.reader.server.addresses).includes(keyOf(this.binary));
+    // A Consent also refers to the data that it is about.
+    const parts = resource.resourceType === 'Consent' ? resource.children('sourceAttachment') : [resource];
+    return parts.some((part) => localKeysIn(part, this.reader.server.addresses).includes(keyOf(this.binary)));
   }
 }

@@ -4,7 +4,7 @@ import type { PatientKey } from '../fhir/ownership/patient.js';
 import { isId, isLocal, readReference } from '../fhir/references.js';
 import { Refusal } from '../refusal.js';
 import type { ServerAccess } from '../upstream/call.js';
-import { lookUpResource } from '../upstream/lookup.js';
+import { lookUpResource, unlessRefused } from '../upstream/lookup.js';
 import { Reader } from '../upstream/reader.js';
 import { Cache } from './cache.js';
 
@@ -66,6 +66,8 @@ export class Patients {
   private async recordsOf({ id = '', bsn }: Patient, reader: Reader): Promise<Records> {
     const records: Records = new Map();
     let found = bsn ? (await withBsn(bsn, reader)).filter((record) => bsnsIn(record).includes(bsn)) : [];
+    if (bsn && found.length === 0 && reader.server.settings.patient_search === 'match')
+      throw new Refusal('lookup_unavailable', { reason: "Patient/$match finds no record with this Patient's BSN" });
     let next = [id];
     for (;;) {
       const named = found.flatMap((record) => [idOf(record), ...this.linksOf(record)]);
@@ -129,11 +131,9 @@ export class Patients {
 export async function withBsn(bsn: string, reader: Reader): Promise<Element[]> {
   const way = reader.server.settings.patient_search;
   const identifier = way === 'get' ? `${BSN_SYSTEM}|${bsn}` : bsnSearchValue(bsn);
-  // A match may be a mere likeness.
-  const isOthers = (record: Element): boolean => bsnsIn(record).some(isBsn) && !allBsnsIn(record).includes(bsn);
   const records =
     way === 'match'
-      ? (await reader.match(BSN_SYSTEM, bsn)).filter((record) => !isOthers(record))
+      ? await matchesOf(bsn, reader)
       : await reader.search({ type: 'Patient', params: { identifier }, post: true });
   const strangers = records.filter((record) => !allBsnsIn(record).includes(bsn));
   if (strangers.length === 0) return records;
@@ -141,6 +141,14 @@ export async function withBsn(bsn: string, reader: Reader): Promise<Element[]> {
     ? 'the server ignored the identifier in a search for a patient'
     : 'the server found a patient by BSN, but masks or omits the BSN in its answer; let it show BSNs to the proxy, or name a server that does under patients';
   throw new Refusal('answer_withheld', { reason });
+}
+
+/** A match may be a mere likeness. Of two records with one BSN, neither is a certain match. */
+async function matchesOf(bsn: string, reader: Reader): Promise<Element[]> {
+  const hasIt = (record: Element): boolean => allBsnsIn(record).includes(bsn);
+  const certain = await reader.match(BSN_SYSTEM, bsn, true);
+  if (certain.length > 0) return certain.filter((record) => hasIt(record) || !bsnsIn(record).some(isBsn));
+  return (await reader.match(BSN_SYSTEM, bsn, false).catch(unlessRefused))?.filter(hasIt) ?? [];
 }
 
 /** An old BSN may have been a slip, and be another patient's here. */

@@ -175,6 +175,7 @@ export class Related {
       // What came of a deleted whole stays within a deny, and leaves a permit.
       const next = fresh.filter(leadsOn);
       level = await (reach === 'surely within' ? this.readAll(next) : this.readAllLast(next));
+      if (next.some((key) => this.reader.refused.get(key) === 'doubt')) found.add(UNTOLD_KEY);
     }
     return found;
   }

@@ -58,14 +58,19 @@ export function readReference(written: string, addresses?: Addresses): Reference
   const base = url.slice(0, -end.length) || undefined;
   const below = base === undefined ? '' : addresses?.below(base);
   // Under one of our bases a longer path is no other server's.
-  const kind = below === '' ? 'local' : below === undefined && ABSOLUTE.test(url) ? 'foreign' : 'unreadable';
+  const kind = below === '' ? 'local' : below === undefined && isPlainUrl(url, base) ? 'foreign' : 'unreadable';
   return { kind, key: `${type}/${id}`, type, id, version, base };
 }
 
 function kindWithoutKey(url: string, addresses: Addresses | undefined): Reference['kind'] {
   if (/^#[\w.-]*$/.test(url)) return 'contained';
   if (isUrn(url)) return 'entry';
-  return ABSOLUTE.test(url) && addresses?.below(url) === undefined ? 'foreign' : 'unreadable';
+  return isPlainUrl(url) && addresses?.below(url) === undefined ? 'foreign' : 'unreadable';
+}
+
+/** HAPI cuts a URL at `/_history`, and takes what stands before that for the type and the id. */
+function isPlainUrl(url: string, base = url): boolean {
+  return ABSOLUTE.test(url) && !base.includes('/_history');
 }
 
 /**

@@ -6,7 +6,7 @@ import type { ReleaseCheck } from '../release/may-leave.js';
 import { isCutSearch, mayMatchRestricted } from '../release/result.js';
 import { callServer, type UpstreamRequest, type UpstreamResponse } from '../upstream/call.js';
 import { isFilledByProxy, withFullPage } from './full-page.js';
-import { withOwnPages, withoutRestricted } from './matches.js';
+import { hasOwnPages, ownPage, withoutRestricted } from './matches.js';
 import { answerFromReads, isPatientByIdAlone } from './patient-by-reads.js';
 
 export interface Transport {
@@ -27,11 +27,12 @@ export async function forward(
   const { request, stored } = permit;
   const isAnswered = stored && (isRead(request) || (stored.status >= 400 && request.interaction !== 'update'));
   if (!transport.response && isPatientByIdAlone(scope, permit, upstream)) return answerFromReads(scope, upstream);
+  const isOwn = !isAnswered && hasOwnPages(scope, permit);
+  const own = isOwn ? await ownPage(scope, permit, check, upstream) : undefined;
+  if (own) return own;
   const response = transport.response ?? (isAnswered ? stored : await callServer(scope, upstream, transport.client));
   if (isFilledByProxy(permit)) return withFullPage(scope, permit, check, upstream, response);
-  if (!isSearch(request) || request.page?.upstreamTarget || !permit.restrictions || !permit.patient) return response;
-  if (scope.server.lacks('referrer-search') && !request.operation)
-    return withOwnPages(scope, permit, check, upstream, response);
+  if (isOwn || !isSearch(request) || request.page?.upstreamTarget) return response;
   const isDoubtful = mayMatchRestricted(permit, check) || isCutSearch(permit, response);
   return isDoubtful ? withoutRestricted(scope, permit, check, upstream, response) : response;
 }

@@ -59,8 +59,7 @@ async function answerLastn(
   );
   const selected = newestOf(candidates, max, paramValue(params, '_sort') !== undefined);
   if (selected.length > MAX_SELECTED) throw tooMany(`$lastn selects at most ${MAX_SELECTED} Observations.`);
-  const size = Math.trunc(Number(paramValue(params, '_count'))) || MAX_SELECTED;
-  return pageOfMatches(scope, permit, operation, selected, found, size);
+  return pageOfMatches(scope, permit, operation, selected, found);
 }
 
 /** Newest first, unless the server has sorted them as the caller asked. */

@@ -31,10 +31,9 @@ export async function allEntries(
   permit: Permit,
   check: ReleaseCheck,
   search: UpstreamRequest,
-  first?: UpstreamResponse,
 ): Promise<JudgedEntry[]> {
   const [matches, includes] = [new Map<string, JudgedEntry>(), new Map<string, JudgedEntry>()];
-  for await (const { upstream, result } of pagesOf(scope, search, { ...PAGING, first })) {
+  for await (const { upstream, result } of pagesOf(scope, search, PAGING)) {
     const applied = await permitAsApplied(scope, permit, upstream, result);
     // `check` knows nothing of a grant that only the wider search needs.
     if (applied.grant && !permit.grant)
@@ -139,29 +138,30 @@ export async function withoutRestricted(
 }
 
 /**
- * A server that offers only searches by patient cannot repeat a search for some ids. There the proxy makes each page
- * itself. Were that only so when the server has several, the form of the answer would tell how many matches it has.
+ * A server that offers only searches by patient cannot repeat a search for some ids, and may ignore the patient beside
+ * `_id`. There the proxy makes each page itself, or the form of the answer would tell what else the server has.
  */
-export async function withOwnPages(
+export function hasOwnPages({ server }: RequestScope, { request, patient, restrictions }: Permit): boolean {
+  const isPlain = isSearch(request) && !request.operation && !request.page?.upstreamTarget;
+  const mayHide = !!restrictions || (request.type !== 'Patient' && paramValue(request.params, '_id') !== undefined);
+  return isPlain && mayHide && !!patient && server.lacks('referrer-search');
+}
+
+/** Undefined when the server does not give all matches. */
+export async function ownPage(
   scope: RequestScope,
   permit: Permit,
   check: ReleaseCheck,
   search: UpstreamRequest,
-  response: UpstreamResponse,
-): Promise<UpstreamResponse> {
-  const isOwnPage = permit.request.page?.window !== undefined;
-  if (response.status !== 200 || response.document?.root.resourceType !== 'Bundle') return response;
-  const count = Math.trunc(Number(paramValue(search.params, '_count')));
-  const isWhole = !isPart(permit, search, response) && matchesIn(response, permit) !== count;
+): Promise<UpstreamResponse | undefined> {
   const params = withoutPaging(search.params, permit.request).filter(
     ({ name }) => name !== '_count' && name !== '_offset',
   );
-  const found = await allEntries(scope, permit, check, { ...search, params }, isWhole ? response : undefined).catch(
-    isOwnPage ? undefined : unlessIncomplete,
+  const found = await allEntries(scope, permit, check, { ...search, params }).catch(
+    permit.request.page?.window ? undefined : unlessIncomplete,
   );
-  if (!found) return response;
-  const visible = found.filter(({ mode, ruling }) => mode === 'match' && ruling !== 'restricted');
-  return pageOfMatches(scope, permit, search, visible, found, count || matchesIn(response, permit));
+  const visible = found?.filter(({ mode, ruling }) => mode === 'match' && ruling !== 'restricted');
+  return found && visible && pageOfMatches(scope, permit, search, visible, found);
 }
 
 function isPart(permit: Permit, search: UpstreamRequest, response: UpstreamResponse): boolean {

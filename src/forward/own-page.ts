@@ -9,9 +9,11 @@ import { isInclude, paramValue } from '../fhir/request/params.js';
 import type { Cursor, Param } from '../fhir/request/request.js';
 import { linksOf } from '../fhir/search-result.js';
 import type { RequestScope } from '../holder/request-scope.js';
-import { type JudgedEntry, linksAmong } from '../release/entries.js';
+import { type JudgedEntry, linksAmong, mayBringMore } from '../release/entries.js';
 import { isReleased } from '../release/may-leave.js';
 import type { UpstreamRequest, UpstreamResponse } from '../upstream/call.js';
+
+const DEFAULT_SIZE = 1000;
 
 export type Window = NonNullable<Cursor['window']>;
 
@@ -77,8 +79,8 @@ export function pageOfMatches(
   { params, format }: UpstreamRequest,
   all: readonly JudgedEntry[],
   found: readonly JudgedEntry[],
-  size: number,
 ): UpstreamResponse {
+  const size = Math.trunc(Number(paramValue(params, '_count'))) || DEFAULT_SIZE;
   const skip = offsetIn(params);
   const window: Window = request.page?.window ?? { size: Math.max(1, size), skip, position: skip };
   const end = window.position + window.size;
@@ -105,7 +107,7 @@ function includedWith(
   const leadsTo = linksAmong(found, params);
   const reached = new Set(matches);
   for (const one of reached) {
-    if (!isReleased(one.ruling)) continue;
+    if (!isReleased(one.ruling) || !mayBringMore(one, params)) continue;
     for (const next of leadsTo.get(one) ?? []) {
       const isIncluded = next.mode === 'include' || (mayBeMatch && matches.includes(one));
       if (isIncluded) reached.add(next);

@@ -169,7 +169,7 @@ export function dependentsOf(entries: readonly JudgedEntry[], params: readonly P
 }
 
 /** An include explains no other entry by referring to it, unless the request follows references from there too. */
-function mayBringMore({ mode, resource }: JudgedEntry, params: readonly Param[]): boolean {
+export function mayBringMore({ mode, resource }: JudgedEntry, params: readonly Param[]): boolean {
   const includes = params.filter(isInclude);
   const goesOn = ({ name, value }: Param): boolean =>
     name.includes(':') || (name === '_include' && (value === '*' || value.startsWith(`${resource?.resourceType}:`)));

@@ -9,7 +9,7 @@ import { isSharedType } from '../fhir/ownership/rules.js';
 import { versionedKeyOf } from '../fhir/references.js';
 import { wantsRawBinary } from '../fhir/request/media.js';
 import { isKnownOperation } from '../fhir/request/params.js';
-import { type FhirRequest, givesResult, isRead } from '../fhir/request/request.js';
+import { type FhirRequest, givesResult, isRead, isSearch } from '../fhir/request/request.js';
 import { isWrite } from '../fhir/request/write-rules.js';
 import { learnBase } from '../fhir/search-result.js';
 import type { RequestScope } from '../holder/request-scope.js';
@@ -45,6 +45,8 @@ export async function release(
   if (!document && !isWrite(request)) throw new Unreadable(`status ${status} without a FHIR body`);
 
   const headers = releasedHeaders(addresses, request, response);
+  // Like the Bundle's own id and time, these would show which search the proxy has sent.
+  if (permit.restrictions && isSearch(request)) for (const name of ['etag', 'last-modified']) delete headers[name];
   const isEcho = isWrite(request) && !givesResult(request);
   const { resources, withheld } = document
     ? await filterDocument(scope, permit, check, path, response).catch(isEcho ? unlessUnavailable : undefined)

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Permit } from '../authorize/permit.js';
-import { type Element, type FhirDocument, valueAt, valuesAt } from '../fhir/document/document.js';
+import { type Element, type FhirDocument, select, valueAt, valuesAt } from '../fhir/document/document.js';
 import { writeItem } from '../fhir/document/serialize.js';
 import { saysIncomplete, WITHHELD_OUTCOME } from '../fhir/outcome.js';
 import { isSharedType } from '../fhir/ownership/rules.js';
@@ -46,6 +46,12 @@ export async function filterResult(
   // A search for a patient who is not known here is refused, so an empty result would show that there is one.
   if (request.type === 'Patient' && isSearch(request) && restricted.some(isMatch) && !released.some(isMatch))
     throw permit.refuse('the Patient is restricted');
+
+  // A server that keeps its results would show by these which search the proxy has sent it.
+  if (check.restrictions && permit.patient && isSearch(request)) {
+    for (const id of result.root.children('id')) result.setValue(id, randomUUID());
+    for (const time of select(result.root, 'meta.lastUpdated')) result.setValue(time, new Date().toISOString());
+  }
 
   // It is also set for a patient without restrictions, or the length of a page link would tell the two apart.
   const isDoubtful = mayMatchRestricted(permit, check) || isCutSearch(permit, response);
@@ -166,10 +172,11 @@ function cursorFor(
   const [path, query] = upstreamTarget.split(/\?(.*)/s);
   const params = [...new URLSearchParams(query)].map(([name, value]) => ({ name, value }));
   const isRepeated = (param: Param): boolean =>
-    param.name === '_id' || isPatientParam(param) || paramValue(sent, param.name) !== undefined;
-  const paging = params.filter(
-    (param) => /^_(?:offset|count)$/.test(param.name) || (isSearchParam(param) && !isRepeated(param)),
-  );
+    param.name === '_id' ||
+    isPatientParam(param) ||
+    sent.some(({ name, value }) => name === param.name && value === param.value);
+  const changed = new Set(params.flatMap((param) => (isSearchParam(param) && !isRepeated(param) ? param.name : [])));
+  const paging = params.filter(({ name }) => name === '_offset' || name === '_count' || changed.has(name));
   const repeatsSearch =
     path?.replace(/\/_search$/, '') === `/${request.type}` &&
     params.some((param) => param.name === '_offset' || (isSearchParam(param) && isRepeated(param)));

@@ -74,7 +74,9 @@ export class FhirServer extends Endpoint {
 
   override async send(call: Call): Promise<Reply> {
     const reply = await (this.token ? this.sendWithToken(call, this.token) : super.send(call));
-    const isTelling = reply.status >= 400 && secretsIn(this.settings.headers).some((one) => quotes(reply, one));
+    const isTelling = secretsIn(this.settings.headers).some(
+      (secret) => (reply.status >= 400 || reply.body.includes('OperationOutcome')) && quotes(reply, secret),
+    );
     return isTelling ? withoutBody(reply) : reply;
   }
 

@@ -119,11 +119,16 @@ export function lookUpPages(access: ServerAccess, search: Search, take: (found: 
 }
 
 /** The Patients that the server's `$match` gives for this identifier. */
-export function lookUpMatches(access: ServerAccess, system: string, value: string): Promise<Element[]> {
+export function lookUpMatches(
+  access: ServerAccess,
+  system: string,
+  value: string,
+  isCertain: boolean,
+): Promise<Element[]> {
   return lookingUp(access, 'Patient/$match', async (own) => {
     const parameter = [
       { name: 'resource', resource: { resourceType: 'Patient', identifier: [{ system, value }] } },
-      { name: 'onlyCertainMatches', valueBoolean: true },
+      { name: 'onlyCertainMatches', valueBoolean: isCertain },
     ];
     const body = Buffer.from(writeResource({ resourceType: 'Parameters', parameter }, 'json'));
     const headers = { ...HEADERS, 'content-type': MEDIA_TYPE.json };

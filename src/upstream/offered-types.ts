@@ -33,10 +33,10 @@ export async function isNotOffered(
 export async function learnOwnBase(access: ServerAccess): Promise<void> {
   const { server } = access;
   if (server.addresses.hasSeenOwn || server.isAskedForBase) return;
-  await offeredTypes(access);
+  const isUp = (await offeredTypes(access)) !== undefined;
   if (!server.addresses.hasSeenOwn)
     await lookUpPages(access, { type: 'Patient', params: { _id: NO_ID } }, () => undefined).catch(unlessRefused);
-  server.isAskedForBase = true;
+  server.isAskedForBase = isUp;
 }
 
 /** Empty when the server lists none, and undefined when it gives no statement. */

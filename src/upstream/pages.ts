@@ -12,8 +12,6 @@ export interface Paging {
   /** The `_count` to ask for. */
   readonly size?: number | undefined;
   readonly maxPages: number;
-  /** The response to the search as it stands, if the server has given that already. */
-  readonly first?: UpstreamResponse | undefined;
 }
 
 /** One page of a search, and the request that gave it. */
@@ -46,9 +44,7 @@ export async function* pagesOf(
   const matches = new Set<string>();
   const followed = new Set<string>();
   let total: number | undefined;
-  let { upstream, response, size } = paging.first
-    ? { upstream: search, response: paging.first, size: undefined }
-    : await firstPage(access, search, type, paging.size);
+  let { upstream, response, size } = await firstPage(access, search, type, paging.size);
   for (;;) {
     const { status, document } = response;
     if (status !== 200 || document?.root.resourceType !== 'Bundle')
@@ -86,18 +82,19 @@ async function firstPage(
   wanted: number | undefined,
 ): Promise<{ upstream: UpstreamRequest; response: UpstreamResponse; size: number | undefined }> {
   const { typesWithoutCount } = access.server;
+  // A caller could make up a search that fails only with `_count`. That must teach the look-ups nothing.
+  const kind = access.lookUp ? type : `${type} for a caller`;
   const ask = async (size?: number): ReturnType<typeof firstPage> => {
     const upstream = size ? { ...search, params: [...search.params, { name: '_count', value: `${size}` }] } : search;
     return { upstream, size, response: await callServer(access, { mayBeUnknown: true, ...upstream }) };
   };
-  const counted = wanted && !typesWithoutCount.has(type) ? await ask(wanted) : undefined;
+  const counted = wanted && !typesWithoutCount.has(kind) ? await ask(wanted) : undefined;
   if (counted && counted.response.status < 400) return counted;
   const plain = await ask();
   if (plain.response.status >= 400) throw new SearchRefused(plain.response);
   const again = counted && (await ask(wanted));
   if (again && again.response.status < 400) return again;
-  // A caller could make up a search that fails only with `_count`, such as one that is just too long with it.
-  if (again && access.lookUp && again.response.status !== 414) typesWithoutCount.add(type);
+  if (again && again.response.status !== 414) typesWithoutCount.add(kind);
   return plain;
 }
 

@@ -29,8 +29,8 @@ export class Reader {
   private readonly batches = new Map<string, Promise<ReadonlyMap<string, Element | undefined>>>();
   /** The types and patients of which all resources have been read. */
   private readonly scanned = new Set<string>();
-  /** The keys that `readAllOf` took for absent, as the server refuses to read them. */
-  readonly refused = new Set<string>();
+  /** The keys that `readAllOf` took for absent, as the server refuses to read them. `doubt`: its search failed too. */
+  readonly refused = new Map<string, 'absent' | 'doubt'>();
   private readonly searches = new Map<string, Promise<Element[]>>();
   readonly referrers = new Referrers(this);
   /** See `since`. */
@@ -88,16 +88,15 @@ export class Reader {
     const found = await sideBySide([...new Set(keys)], async (key) => {
       const { type = '', key: current } = readReference(key);
       const isPatients = this.server.types.get(type)?.params?.length && type !== 'Patient';
-      const search = async (): Promise<Element | undefined> =>
-        isPatients && ids.length > 0
-          ? (await this.searchOfPatient(type, ids))?.find((one) => keyOf(one) === key)
-          : undefined;
+      const search = async (): Promise<Element[] | undefined> =>
+        isPatients && ids.length > 0 ? this.searchOfPatient(type, ids) : [];
       if (!this.batches.has(current)) await search();
       return this.read(key).catch(async (error: unknown) => {
         // The refusal may be of an earlier read, from before the search was tried.
-        const own = unlessRefused(error) ?? (await search());
+        const all = unlessRefused(error) ?? (await search());
+        const own = all?.find((one) => keyOf(one) === key);
         if (!own && isNeeded) throw error;
-        if (!own) this.refused.add(key);
+        if (!own) this.refused.set(key, all ? 'absent' : 'doubt');
         return own;
       });
     });
@@ -164,8 +163,8 @@ export class Reader {
   }
 
   /** The Patients that `$match` gives for an identifier. */
-  match(system: string, value: string): Promise<Element[]> {
-    return lookUpMatches(this.access, system, value);
+  match(system: string, value: string, isCertain: boolean): Promise<Element[]> {
+    return lookUpMatches(this.access, system, value, isCertain);
   }
 
   /** Searches for what refers to one of these keys by `param`, however the reference is written. */
@@ -219,8 +218,12 @@ export class Reader {
     if (!found) {
       this.scanned.add(name);
       try {
-        found = await this.searchByPatient(all, ids);
-        if (ids.length > 0) this.server.typesSearched.add(type);
+        found = [];
+        // An answer for one id shows that the server has this search, also if it then refuses another.
+        for (const some of isLacking ? ids.map((id) => [id]) : [ids]) {
+          found = found.concat(await this.searchByPatient(all, some));
+          if (some.length > 0) this.server.typesSearched.add(type);
+        }
       } catch (error) {
         found = await this.unlessOffered(type, error, isLacking && type !== 'DocumentReference');
       }

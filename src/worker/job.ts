@@ -23,6 +23,7 @@ export interface Job {
   /** The server's bases as they are known now. */
   readonly bases: readonly string[];
   readonly hasSeenOwn: boolean;
+  readonly typesSearched: readonly string[];
   readonly message: Message;
   readonly tracing: RequestScope['tracing'];
   readonly progress: WorkDone;

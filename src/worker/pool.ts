@@ -115,6 +115,7 @@ async function jobOf(
     arrivedAt,
     bases,
     hasSeenOwn,
+    typesSearched: [...holder.fhirServer.typesSearched],
     message,
     tracing,
     progress,

@@ -59,6 +59,7 @@ async function answer(job: Job, main: Remote<MainMethods>, signal: AbortSignal):
   const holder: Holder = { ...copied, patients, index: (...query) => main('index', ...query) };
   holder.addresses.add(job.bases);
   holder.addresses.hasSeenOwn ||= job.hasSeenOwn;
+  for (const type of job.typesSearched) holder.fhirServer.typesSearched.add(type);
   const { limits } = config;
   const store: Runtime['store'] = {
     count: (...args) => main('count', ...args),

@@ -90,11 +90,13 @@ async function summaryOf(pep, isByBsn = false) {
   const found = {};
   for (const query of QUERIES) {
     const named = `${query.startsWith('/Patient') ? '' : 'patient.'}identifier=${BSN}|999911120`;
-    const { status, body } = await pep.get(isByBsn ? `${query}${query.includes('?') ? '&' : '?'}${named}` : query, {
-      token,
-    });
-    assert.equal(status, 200, `${query}: ${JSON.stringify(body)}`);
-    found[query] = entriesOf(body).sort();
+    found[query] = [];
+    for (let url = isByBsn ? `${query}${query.includes('?') ? '&' : '?'}${named}` : query; url; ) {
+      const { status, body } = await pep.get(url, { token });
+      assert.equal(status, 200, `${query}: ${JSON.stringify(body)}`);
+      found[query] = [...new Set([...found[query], ...entriesOf(body)])].sort();
+      url = body.link?.find(({ relation }) => relation === 'next')?.url;
+    }
   }
   return found;
 }

@@ -100,7 +100,9 @@ export function decide({ store, mitzDenies }: World, caller: Caller, person: str
       if (one.resourceType === 'Task') return follow(one, /^(focus|input)/);
       return one.resourceType === 'Composition' ? [one] : [];
     });
-    return new Set([...named, ...closure(handovers, (one) => follow(one))]);
+    // A version of a deleted resource leads no further.
+    const next = (one: Json) => (store.deleted.has(keyOf(one)) ? [] : follow(one));
+    return new Set([...named, ...closure(handovers, next)]);
   }
   const grant = needsGrant(caller) ? granted() : undefined;
 

@@ -81,6 +81,8 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
     add(patientServer, 'Patient by id', (reader) => reader.read(`Patient/${NO_ID}`), elsewhere);
   }
   if (!uses(WITHOUT_PATIENTS) || patientServer !== fhirServer) {
+    // Where a Patient cannot be searched for by id, a caller's search for one is answered by a read.
+    const isNeeded = uses(WITHOUT_PATIENTS) && !fhirServer.searchesPatientsById;
     const read = (reader: Reader): Promise<unknown> =>
       reader.read(`${uses(WITHOUT_PATIENTS) ? 'Patient' : 'Organization'}/${NO_ID}`);
     add(
@@ -88,7 +90,7 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
       'a read',
       (reader) =>
         read(reader).catch((error) =>
-          /status 403/.test(causeOf(error)) ? Promise.reject(error) : unlessRefused(error),
+          isNeeded || /status 403/.test(causeOf(error)) ? Promise.reject(error) : unlessRefused(error),
         ),
       '',
     );
@@ -157,8 +159,11 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
     add(
       fhirServer,
       'Observation?patient&code',
-      (reader) => reader.search({ type: 'Observation', params, maxPages: 2 }),
-      'The proxy answers $lastn from that search. Without restrictions, fhir.native_lastn: true leaves it to the server.',
+      (reader) =>
+        reader
+          .search({ type: 'Observation', params, maxPages: 2 })
+          .catch((error: unknown) => orNoSuchType(reader, 'Observation', error)),
+      `The proxy answers $lastn from that search.${config.restrictions ? '' : ' fhir.native_lastn: true leaves it to the server.'}`,
     );
   }
   if (directory) {

@@ -19,7 +19,7 @@ const patientSearch = v
   .choice('post', 'get', 'match')
   .default('post')
   .describe(
-    'How to find a patient by BSN: a search as a form, a search with the BSN in its URL, or `Patient/$match`. The last two miss a record that has the BSN only under its OID.',
+    'How to find a patient by BSN: a search as a form, a search with the BSN in its URL, or `Patient/$match`. The last two miss a record that has the BSN only under its OID, or without its leading zero.',
   );
 
 const advertisedUrls = v

@@ -31,20 +31,21 @@ export const UNCONDITIONAL: Conditions = {
 export function conditionsOf(provision: Element, isDeny: boolean, outer: Conditions, actors: Actors): Conditions {
   const { holderUra, now, purposes } = actors.requester;
   const holders = [...provision.children('organization').map(urasIn), ...actors.custodiansOf(provision)];
-  const isOtherHolder = holders.length > 0 && holders.every((uras) => isAnother(uras, holderUra));
+  const areOthers = (parties: readonly string[][]): boolean =>
+    parties.length > 0 && parties.every((uras) => isAnother(uras, holderUra));
   const isModified = provision.children('modifierExtension').length > 0;
   return {
     inForce: allOf([
       outer.inForce,
       isInForce(provision.children('period'), now),
-      !isOtherHolder,
+      !areOthers(holders),
       !isModified || undefined,
     ]),
     namesHolder: outer.namesHolder || holders.some((uras) => uras.join() === holderUra),
     // An exception to a deny reaches as far as that deny does, and a wish for emergencies is honoured anywhere.
     isSurelyHere:
       outer.isSurelyHere &&
-      !actors.keepersOf(provision).some((uras) => isAnother(uras, holderUra)) &&
+      !areOthers([...actors.keepersOf(provision), ...actors.custodiansOf(provision)]) &&
       (isDeny || isForEmergency(provision) || actors.isInCustodyHere(provision)),
     recipient: actors.recipientOf(provision) ?? outer.recipient,
     purpose: purposeOf(provision.children('purpose'), isDeny, purposes) ?? outer.purpose,

@@ -26,6 +26,8 @@ import {
 } from './scopes.js';
 import { type Selectors, selectorsOf } from './selectors.js';
 
+const SELECTING = ['class', 'code', ...DATA_ELEMENTS];
+
 /** A Consent about who may see data, as opposed to a treatment directive. */
 export interface AccessConsent {
   readonly key: string;
@@ -64,6 +66,15 @@ export interface Provision {
   /** A permit that means "only this data", and so withholds the rest. */
   readonly isLimit: boolean;
   readonly exceptions: readonly Provision[];
+}
+
+/** How a Consent is read. */
+interface Way {
+  readonly actors: Actors;
+  readonly addresses: Addresses;
+  readonly isInDoubt: boolean;
+  /** Takes each provision that `mayBeDeny` for one. */
+  readonly isWary: boolean;
 }
 
 interface Parent {
@@ -105,8 +116,9 @@ export function mayGovernAccess(consent: Element, version: FhirVersion): boolean
  * The ways to read an access Consent, of which all hold. It never fails. With `isInDoubt`, as for any part that cannot
  * be read, its denies hold and its permits give nothing.
  *
- * Three things may hide an objection: an element that FHIR does not define, a category that we do not know, and another
- * `organization` as its keeper while the holder may be its custodian. Such a Consent is also read without those.
+ * Four things may hide an objection: an element that FHIR does not define, a category that we do not know, another
+ * `organization` as its keeper while the holder may be its custodian, and permits within a provision without a type.
+ * Such a Consent is also read as an objection.
  */
 export function readConsent(consent: Element, context: ConsentContext, isInDoubt = false): AccessConsent[] {
   const { requester, addresses, version, policyScopes } = context;
@@ -114,8 +126,16 @@ export function readConsent(consent: Element, context: ConsentContext, isInDoubt
   if (!mayGovernAccess(consent, version)) return [];
   const hasStray = hasUndefined(consent, version);
   const actors = new Actors(consent, requester, addresses, context.actors);
-  const reading = (form: Element, scopes: readonly string[], isObjectionOnly: boolean): AccessConsent[] =>
-    isAccessRule(form) ? [{ ...readProvisions(form, scopes, actors, addresses, isInDoubt), isObjectionOnly }] : [];
+  const reading = (form: Element, scopes: readonly string[], isObjectionOnly: boolean): AccessConsent[] => {
+    if (!isAccessRule(form)) return [];
+    const read = (isWary: boolean): AccessConsent => ({
+      ...readProvisions(form, scopes, { actors, addresses, isInDoubt, isWary }),
+      isObjectionOnly: isObjectionOnly || isWary,
+    });
+    return scopes.includes(PRIVACY) && form.children('provision').some(mayBeDeny)
+      ? [read(false), read(true)]
+      : [read(false)];
+  };
   const isOurs = (uras: readonly string[]): boolean => !isAnother(uras, requester.holderUra);
   const isKeptElsewhere =
     !consent.children('organization').map(urasIn).every(isOurs) &&
@@ -133,9 +153,7 @@ export function readConsent(consent: Element, context: ConsentContext, isInDoubt
 function readProvisions(
   consent: Element,
   scopes: readonly string[],
-  actors: Actors,
-  addresses: Addresses,
-  isInDoubt: boolean,
+  { actors, addresses, isInDoubt, isWary }: Way,
 ): Omit<AccessConsent, 'isObjectionOnly'> {
   const isPrivacy = scopes.includes(PRIVACY);
   const provisions: Provision[] = [];
@@ -179,7 +197,7 @@ function readProvisions(
       isLimit: type === 'permit' && selectors.length > 0 && isLimit,
       exceptions: exceptionsOf(stored)
         .filter((one) => type !== 'deny' || !repeatsDeny(one, exceptionsOf(stored)))
-        .map((one) => read(one, typeOf(one) ?? impliedType(one, inner.type, isPrivacy), inner)),
+        .map((one) => read(one, typeOf(one) ?? impliedType(one, inner.type, isPrivacy, isWary), inner)),
     };
     provisions.push(provision);
     return provision;
@@ -212,11 +230,29 @@ function readProvisions(
  * A provision without a type is an exception to what holds around it. Under a permit, that is a deny. HL7's own R4
  * examples also write "not this" and "not them" so: as an opt-in whose only provision names the data or the actor.
  */
-function impliedType(provision: Element, around: Provision['type'], isPrivacy: boolean): Provision['type'] {
+function impliedType(
+  provision: Element,
+  around: Provision['type'],
+  isPrivacy: boolean,
+  isWary: boolean,
+): Provision['type'] {
   if (around) return around === 'permit' ? 'deny' : undefined;
-  const isException =
-    exceptionsOf(provision).length === 0 && has(provision, ['actor', 'class', 'code', ...DATA_ELEMENTS]);
+  const isException = exceptionsOf(provision).length === 0 ? namesAny(provision) : isWary && mayBeDeny(provision);
   return isPrivacy && isException ? 'deny' : undefined;
+}
+
+/** With permits for someone or for some purpose in it, such a provision may also be what those are exceptions to. */
+function mayBeDeny(provision: Element): boolean {
+  const inner = exceptionsOf(provision);
+  const isException = (one: Element): boolean =>
+    typeOf(one) === 'permit' &&
+    has(one, ['actor', 'purpose']) &&
+    (has(provision, DATA_ELEMENTS) || !has(one, SELECTING));
+  return !typeOf(provision) && namesAny(provision) && inner.some(isException);
+}
+
+function namesAny(provision: Element): boolean {
+  return has(provision, ['actor', ...SELECTING]);
 }
 
 /** What holds where no provision says otherwise. STU3 has its period, actors and data on the Consent itself. */

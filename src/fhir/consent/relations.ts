@@ -43,6 +43,10 @@ export const RELATIONS = {
     { whole: 'DiagnosticReport', path: 'specimen', parts: ['Specimen'] },
     { whole: 'ServiceRequest', path: 'specimen', parts: ['Specimen'] },
     { whole: 'ProcedureRequest', path: 'specimen', parts: ['Specimen'] },
+    { whole: 'ImagingStudy', path: 'series.specimen', parts: ['Specimen'] },
+    { whole: 'MolecularSequence', path: 'specimen', parts: ['Specimen'] },
+    { whole: 'Sequence', path: 'specimen', parts: ['Specimen'] },
+    { whole: 'DiagnosticReport', path: 'presentedForm', parts: ['DocumentReference'] },
     // With the results of a report that it contains.
     { whole: 'Procedure', path: 'report', parts: ['DiagnosticReport', 'DocumentReference', 'Composition', ...RESULTS] },
     { whole: 'DiagnosticReport', path: 'imagingStudy', parts: ['ImagingStudy'] },

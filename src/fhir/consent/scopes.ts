@@ -33,12 +33,8 @@ export function isAccessRule(resource: Element): boolean {
 /** R4 has `scope`. STU3 has none, so there the category serves, and one that says nothing more means privacy. */
 export function scopesOf(consent: Element, codings = scopeCodings(consent)): string[] {
   const codes = [...new Set(codings.flatMap(codesOf))];
-  // A deny with a `code` may be of a treatment.
-  const deniesAny = (): boolean => descendants(consent).some((one) => isDeny(one) && !has(one, ['code']));
   const isAboutSharing = (): boolean =>
-    hasPolicyRule(consent, /opt-?(?:in|out)/i) ||
-    descendants(consent).some(isOnSharing) ||
-    (codes.length > 0 && deniesAny());
+    hasPolicyRule(consent, /opt-?(?:in|out)/i) || descendants(consent).some(isOnSharing) || deniesInGeneral(consent);
   return codes.every((code) => GENERAL.includes(code)) && isAboutSharing() ? [PRIVACY] : codes;
 }
 
@@ -67,9 +63,10 @@ export function mayBeObjection(
     valuesAt(provision, 'type').join() === 'permit' && isForAccess(provision) && has(provision, ['data']);
   // On STU3 a grant in a scope that no policy names looks just like an objection with an exception.
   if (codes.length === 1 && (hasOwnScope || policyScopes.isAny) && provisions.some(isGrant)) return false;
-  // R4's `scope` is there to say what a Consent is about, so only an opt-out or a deny of data goes beyond it.
-  if (hasOwnScope)
-    return hasPolicyRule(consent, /opt-?out/i) || provisions.some((one) => isDeny(one) && has(one, DATA_ELEMENTS));
+  // R4's `scope` is there to say what a Consent is about, so only what withholds goes beyond it.
+  const withholds = (): boolean =>
+    provisions.some((one) => isDeny(one) && isOnSharing(one)) || deniesInGeneral(consent);
+  if (hasOwnScope) return hasPolicyRule(consent, /opt-?out/i) || withholds();
   const isLimited = hasPolicyRule(consent, /opt-?in/i) && (has(consent, DATA_ELEMENTS) || provisions.length > 0);
   return hasPolicyRule(consent, /opt-?out/i) || provisions.some(isOnSharing) || isLimited;
 }
@@ -96,6 +93,13 @@ function isOnSharing(provision: Element): boolean {
   const namesRecipient = valuesAt(provision, 'actor.role.coding.code').some((role) => RECIPIENT_ROLES.includes(role));
   const deniesUse = isDeny(provision) && (has(provision, ['class', 'purpose']) || isForAccess(provision));
   return has(provision, DATA_ELEMENTS) || namesRecipient || deniesUse;
+}
+
+/** Whether it has a deny, and neither its categories nor a `code` in that deny say that it is of something else. */
+function deniesInGeneral(consent: Element): boolean {
+  const categories = select(consent, 'category.coding').flatMap(codesOf);
+  const isGeneral = categories.length > 0 && categories.every((code) => GENERAL.includes(code));
+  return isGeneral && descendants(consent).some((one) => isDeny(one) && !has(one, ['code']));
 }
 
 function isDeny(provision: Element): boolean {

@@ -42,9 +42,7 @@ export function checkWrite(request: FhirRequest, version: FhirVersion, addresses
   if (!document) return;
   const isPatch = request.interaction === 'patch';
   if (!isPatch && isRuleType(type)) checkExact(faultsIn(document.root, version), type, version);
-  document.replaceValues(['reference'], (reference, parent) =>
-    isWebPage(reference, parent, addresses) ? undefined : checkReference(reference, addresses),
-  );
+  document.replaceValues(['reference'], (reference) => checkReference(reference, addresses));
   document.replaceValues(['system', 'code'], (value) => {
     // HAPI trims a system when it indexes, so it would see a BSN where we saw another number.
     if (value === value.trim() && !/\p{Cc}/u.test(value)) return undefined;
@@ -52,12 +50,6 @@ export function checkWrite(request: FhirRequest, version: FhirVersion, addresses
   });
   if (isPatch) checkPatch(document.root, type, version, addresses);
   else if (isAccessRule(document.root)) throw refuse('Only the data holder writes Consents that govern access.');
-}
-
-/** In these three places `reference` is a plain uri, and no server looks its target up. */
-function isWebPage(uri: string, { name, resourceType }: Element, addresses: Addresses): boolean {
-  const isPlainUri = resourceType === 'DetectedIssue' || /^(?:education|valueExpression)$/.test(name);
-  return isPlainUri && readReference(uri.replace(/[?#].*/s, ''), addresses).kind === 'foreign';
 }
 
 function checkReference(reference: string, addresses: Addresses): undefined {
