@@ -325,3 +325,14 @@ test('an exception does not switch off the deny that a provision without a type 
   assert.equal(await seen(pep, wish({ ...forCaller, provision }, optIn)), 'refused');
   assert.deepEqual(await seen(pep, wish({ ...forCaller, provision }, optIn), 'ETREAT'), ALL);
 });
+
+test('a deny holds with a number that lost its zeros, a period that is turned round, or a cited opt-out', async () => {
+  const short = (ura) => organization(ura.replace(/^0+/, ''));
+  assert.equal(await seen(pep, wish(deny({ actor: [actor(short(CALLER_URA))] }))), 'refused');
+  assert.equal(await seen(pep, wish(deny({}, permit({ actor: [actor(short(CALLER_URA))] })))), 'refused');
+  assert.equal(await seen(pep, wish(deny(), { organization: [short(HOLDER_URA)] })), 'refused');
+  assert.equal(await seen(pep, wish(deny({ period: { start: '2999', end: '2000' } }))), 'refused');
+  const citing = (uri) => wish(undefined, { policy: [{ uri }] });
+  assert.equal(await seen(pep, citing('http://hl7.org/fhir/ConsentPolicy/opt-out')), 'refused');
+  assert.deepEqual(await seen(pep, citing('https://hospital.example/how-to-opt-out')), ALL);
+});

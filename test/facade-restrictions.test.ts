@@ -333,7 +333,7 @@ test('at a facade a whole that can no longer be fetched leaves doubt, on any thr
     entry: [{ request: { method: 'GET', url: 'Observation?patient=A' } }],
   });
   for (const body of [batch, batch.padEnd(2 ** 20)])
-    assert.deepEqual(entriesOf((await pep.send('POST', '', { body })).body.entry[0].resource), []);
+    assert.match((await pep.send('POST', '', { body })).body.entry[0].response.status, /^503/);
 
   const linked = await start(t, { fhir: { lacks: LACKS } }, ...records);
   linked.fhir.put({ ...PATIENT, link: [{ type: 'replaces', other: ref('Patient/M') }] });
@@ -341,5 +341,66 @@ test('at a facade a whole that can no longer be fetched leaves doubt, on any thr
     path.startsWith('/ServiceRequest/') || (path !== '/Consent' && params.get('patient') === 'Patient/M')
       ? { status: 400 }
       : undefined;
-  assert.deepEqual(await linked.found('/Observation?patient=A'), []);
+  assert.equal((await linked.get('/Observation?patient=A')).status, 503);
+});
+
+test('at a facade nothing that goes with a resource leaves while its type cannot be searched', async (t) => {
+  const copy = { resourceType: 'Bundle', id: 'b', type: 'collection', entry: [{ resource: HIV }] };
+  const bare = { ...prescription, reasonReference: [ref('Observation/hiv')] };
+  const stored = [{ ...HIV, ...labelled('V') }, copy, bare, wish('Flag/other')];
+  const unsupported = { resourceType: 'OperationOutcome', issue: [{ severity: 'error', code: 'not-supported' }] };
+  for (const read of [{ status: 403 }, { status: 404, body: unsupported }]) {
+    const pep = await start(t, { fhir: { lacks: LACKS } }, ...stored);
+    assert.equal((await pep.get('/Bundle/b')).status, 403);
+    pep.fhir.respond = ({ path }) => ({ '/Observation': { status: 403 }, '/Observation/hiv': read })[path];
+    assert.equal((await pep.get('/Bundle/b')).status, 503);
+    const { status, text } = await pep.get('/MedicationRequest/m');
+    assert.deepEqual([status, /hiv/i.test(text)], [200, false]);
+  }
+});
+
+test('a reference to an objection at the second server is removed', async (t) => {
+  const { url } = await second(t, wish(), consent('directive', A.id, undefined, 'treatment'));
+  const related = [ref(`${url}/Consent/wish`, 'objection'), ref(`${url}/Consent/directive`, 'directive')];
+  const letter = { resourceType: 'DocumentReference', id: 'd', subject: ref('Patient/A'), context: { related } };
+  const pep = await start(t, { consents: { url } }, letter);
+  assert.deepEqual((await pep.get('/DocumentReference/d')).body.context.related, related.slice(1));
+});
+
+test('a match that names no patient shows nothing, where the server ignores the patient beside _id', async (t) => {
+  const pep = await start(t, {}, { resourceType: 'Device', id: 'x' }, { resourceType: 'Specimen', id: 'x' });
+  pep.fhir.respond = ({ path, params }) =>
+    params.get('_id') === 'x' ? { body: searchset([pep.fhir.current(`${path.slice(1)}/x`)]) } : undefined;
+  for (const type of ['Device', 'Specimen']) assert.deepEqual(await pep.found(`/${type}?patient=A&_id=x`), []);
+});
+
+test('a facade without reads or lists gives a letter that its PDF names, and the data of merged records', async (t) => {
+  const letter = {
+    resourceType: 'DocumentReference',
+    id: 'd',
+    subject: ref('Patient/A'),
+    content: [{ attachment: { url: 'Binary/pdf' } }],
+  };
+  const pdf = {
+    resourceType: 'Binary',
+    id: 'pdf',
+    contentType: 'text/plain',
+    data: 'aGk=',
+    securityContext: ref('DocumentReference/d'),
+  };
+  const merged = { ...patient('M', A.bsn), link: [{ type: 'replaced-by', other: ref('Patient/A') }] };
+  const pep = await start(
+    t,
+    { fhir: { lacks: LACKS } },
+    letter,
+    pdf,
+    merged,
+    observation('a', A.id),
+    observation('m', 'M'),
+  );
+  pep.fhir.respond = ({ path, params }) =>
+    path.startsWith('/DocumentReference/') || params.get('patient')?.includes(',') ? { status: 405 } : undefined;
+  const token = await pep.token({ patient_bsn: A.bsn });
+  assert.equal((await pep.get('/Binary/pdf', { token })).status, 200);
+  assert.deepEqual(entriesOf((await pep.get('/Observation', { token })).body), ['Observation/a', 'Observation/m']);
 });

@@ -547,3 +547,35 @@ test("a directive's PDF goes with it", async (t) => {
   const pep = await start(t, undefined, {}, [directive('a', labelled('V')), binary('a'), directive('b'), binary('b')]);
   assert.deepEqual(await pep.open(), ['Consent/b', 'Binary/b']);
 });
+
+test('a copy stays withheld at any depth of contained Bundles and Parameters', async (t) => {
+  const bundle = (resource) => ({ resourceType: 'Bundle', id: 'b', type: 'collection', entry: [{ resource }] });
+  const parameters = (resource) => ({ resourceType: 'Parameters', id: 'p', parameter: [{ name: 'a', resource }] });
+  const holding = (id, inner) => own(`Communication/${id}`, { contained: [inner] });
+  const [hidden, other] = [own('Condition/x'), own('Condition/y')];
+  const pep = await start(t, deny(data('instance', 'Condition/x')), {}, [
+    hidden,
+    holding('bundle', bundle(hidden)),
+    holding('nested', parameters(bundle(bundle(bundle(hidden))))),
+    holding('deep', bundle(holding('inner', bundle(hidden)))),
+    holding('free', bundle(other)),
+  ]);
+  assert.deepEqual(await pep.open(), ['Communication/free']);
+});
+
+test('a part of $everything holds nothing of the rest that only a withheld resource leads to', async (t) => {
+  const [visit, reason] = [own('Encounter/visit'), own('Condition/old')];
+  const prescription = own('MedicationRequest/m', {
+    encounter: ref('Encounter/visit'),
+    reasonReference: [ref('Condition/old')],
+  });
+  const pep = await start(t, deny(data('instance', 'MedicationRequest/m')), {}, [visit, reason, prescription]);
+  pep.fhir.respond = ({ path }) =>
+    path.endsWith('$everything') ? { body: searchset([patient(A.id, A.bsn), prescription, visit, reason]) } : undefined;
+  for (const [path, expected] of [
+    ['/Patient/A/$everything', ['Encounter/visit', 'Condition/old']],
+    ['/Patient/A/$everything?_type=MedicationRequest', []],
+    ['/Encounter/visit/$everything', ['Encounter/visit']],
+  ])
+    assert.deepEqual(entriesOf((await pep.get(path)).body), ['Patient/A', ...expected], path);
+});

@@ -2,8 +2,8 @@
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { actor, consent, data, deny, labelled, labels, organization, permit, ref } from './support/consents.js';
-import { assertRefused, fixturePolicy, HOLDER_URA, startPep } from './support/pep.js';
+import { actor, consent, data, deny, grant, labelled, labels, organization, permit, ref } from './support/consents.js';
+import { assertRefused, entriesOf, fixturePolicy, HOLDER_URA, startPep } from './support/pep.js';
 import { A, B, BSN, observation, patient } from './support/records.js';
 
 const subject = ref('Patient/A');
@@ -275,4 +275,53 @@ test('a Specimen that goes with a denied result cannot be given a subject of its
   const pep = await start(t, specimen('o'), specimen('p'), ...results, forOthers(data('instance', 'Observation/o')));
   await pep.refuses(pep.put({ ...specimen('o'), subject }), 'not_allowed');
   assert.equal((await pep.put({ ...specimen('p'), subject })).status, 200);
+});
+
+test('what is deleted cannot be claimed, and not be restored to open what it was', async (t) => {
+  const home = { resourceType: 'Location', id: 'x', type: [{ coding: [{ code: 'PTRES' }] }] };
+  const [device, medication] = ['Device', 'Medication'].map((resourceType) => ({ resourceType, id: 'x' }));
+  const doctor = { resourceType: 'Practitioner', id: 'x' };
+  const stored = [home, { ...device, patient: ref('Patient/B') }, { ...medication, ...labelled('V') }, doctor];
+  const pep = await start(t, ...stored, { ...device, id: 'stock' });
+  for (const { resourceType } of stored) await fetch(`${pep.fhir.url}/${resourceType}/x`, { method: 'DELETE' });
+  pep.reset();
+  await pep.refuses(pep.put(encounter('e', { location: [{ location: ref('Location/x') }] })), 'write_not_permitted');
+  for (const body of [{ ...home, type: undefined }, device, medication, { ...device, id: 'stock', patient: subject }])
+    await pep.refuses(pep.put(body), 'not_allowed');
+  assert.ok((await pep.put(doctor)).status < 300);
+});
+
+test('a BSN cannot be respelled so that a search misses it, nor a contained id so that the server takes another', async (t) => {
+  const pep = await start(t);
+  const identifier = [{ system: 'urn:oid:2.16.840.1.113883.2.4.6.3', value: A.bsn }];
+  await pep.refuses(pep.put({ ...patient(A.id), identifier }), 'write_not_permitted');
+  const task = {
+    resourceType: 'Task',
+    for: subject,
+    contained: [{ resourceType: 'Organization', id: 'ID', name: 'a' }],
+  };
+  const create = (id) => pep.send('POST', '/Task', { body: JSON.stringify(task).replace('"ID"', id) });
+  await pep.refuses(create('-0'), 'write_not_permitted');
+  assert.equal((await create('"-0"')).status, 201);
+});
+
+test('a Composition that a grant only selects hands nothing over', async (t) => {
+  const section = [{ entry: [ref('Observation/closed')] }];
+  const composition = { resourceType: 'Composition', id: 'c', subject, encounter: ref('Encounter/e'), section };
+  const entry = [composition, observation('closed', A.id)].map((resource) => ({ resource }));
+  for (const [selector, isGiven] of [
+    [data('related', 'Encounter/e'), false],
+    [data('instance', 'Composition/c'), true],
+  ]) {
+    const stored = grant('g', A.id, 'eoverdracht', []);
+    Object.assign(stored.provision, selector);
+    const records = [patient(A.id, A.bsn), encounter('e'), ...entry.map(({ resource }) => resource), stored];
+    const pep = await startPep({ holder: { policies: [{ use: 'eoverdracht_sender' }] }, records });
+    t.after(pep.stop);
+    pep.fhir.respond = ({ path }) =>
+      path.endsWith('$document') ? { body: { resourceType: 'Bundle', type: 'document', entry } } : undefined;
+    const token = await pep.token({ scope: 'eoverdracht_sender' });
+    const { status, body } = await pep.get('/Composition/c/$document', { token });
+    assert.deepEqual([status, entriesOf(body).includes('Observation/closed')], [200, isGiven]);
+  }
 });

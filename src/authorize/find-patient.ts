@@ -82,7 +82,13 @@ export async function findPatient(
   const owner = tellsNoOwner ? named : together(named, own);
   if (owner.kind === 'several') throw new PatientConflict('the request and the resource are not of one patient');
   // A restricted resource is refused, so where one could be, an absent one is too.
-  const hidesAbsence = owner !== NOBODY || tellsNoOwner || (isRestrictable && !isSharedType(scope.holder.types, type));
+  // So is a deleted one that may have been a patient's: restored, it would lend its new owner to all that goes with it.
+  const mayBeOwned =
+    stored?.status === 410 &&
+    interaction === 'update' &&
+    (!isSharedType(scope.holder.types, type) || type === 'Location');
+  const hidesAbsence =
+    owner !== NOBODY || tellsNoOwner || mayBeOwned || (isRestrictable && !isSharedType(scope.holder.types, type));
   if (stored && !current && !creates && (hidesAbsence || interaction === 'search-type')) {
     throw new PatientConflict(`the resource is absent or deleted (${stored.status})`);
   }
@@ -152,6 +158,8 @@ function checkChange(
   after: Owner,
 ): void {
   if (mayGovernAccess(current, server.version)) throw new PatientConflict('the stored Consent governs access');
+  if (before === NOBODY && after.kind === 'patient')
+    throw new PatientConflict('the update gives a patient what was about no one');
   if (interaction !== 'update' || before.kind !== 'patient') return;
   if (after.kind !== 'patient') throw new PatientConflict('the update takes the resource from its patient');
   if (current.resourceType === 'Patient' && after.bsn !== before.bsn)

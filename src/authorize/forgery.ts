@@ -8,7 +8,7 @@ import type { Patient } from '../context/patients.js';
 import { changedElements } from '../fhir/content.js';
 import type { Element } from '../fhir/document/document.js';
 import { valuesAt } from '../fhir/document/document.js';
-import { BSN_SYSTEM, bsnsIn, identifiersOf } from '../fhir/identifiers.js';
+import { BSN_SYSTEM, bsnsIn, hasUsualBsn, identifiersOf } from '../fhir/identifiers.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { belongsTo, UNNAMED } from '../fhir/ownership/patient.js';
 import { isOwnedThroughReferrers } from '../fhir/ownership/rules.js';
@@ -23,6 +23,7 @@ import type { Policy } from '../policy/policy.js';
 import { Refusal } from '../refusal.js';
 import { fetchedResource } from '../upstream/call.js';
 import { requireSearch } from '../upstream/fhir-server.js';
+import { unlessRefused } from '../upstream/lookup.js';
 import { type ContextSources, consentsCount, needs } from './context.js';
 import type { Target } from './find-patient.js';
 import { checkParty } from './parties.js';
@@ -79,6 +80,8 @@ async function checkPatientRecord(
   const distinct = (bsns: readonly string[]): string => [...new Set(bsns)].sort().join();
   if (written && distinct(withEnds(written)) !== distinct(stored ? withEnds(stored) : bsnsIn(written)))
     throw refuse("Only the data holder changes a Patient's old BSNs, or says when one ends.");
+  if (stored && written && bsnsIn(stored).some((bsn) => hasUsualBsn(stored, bsn) && !hasUsualBsn(written, bsn)))
+    throw refuse(`Keep the BSN as nine digits under ${BSN_SYSTEM}, where every search finds it.`);
   if (request.interaction !== 'delete' || !patient) return;
   // For every patient alike, or the refusal would show who has a Consent.
   if (consentsCount(holder)) throw refuse('Where Consents count, only the data holder deletes a Patient.');
@@ -119,7 +122,7 @@ async function checkClaims(
       .filter(({ type }) => isOwnedThroughReferrers(type));
   await reader.readAll(subjectless(added).flatMap(({ key, type }) => (type === 'Binary' ? [] : key)));
   for (const { key, type, version } of subjectless(added)) {
-    const target = await reader.read(key);
+    const target = await (type === 'Location' ? reader.readLast(key).catch(unlessRefused) : reader.read(key));
     // What is absent now could be claimed once it is stored. A place is hardly ever a patient's.
     const isFree = target ? belongsTo(await owners.of(target), patient) : owners.isInBundle(key) || type === 'Location';
     // A Binary is overwritten when it held the wrong letter. A link to that version would make it this patient's again.

@@ -2,7 +2,7 @@
 
 import { propertyFrom } from '../auth/properties.js';
 import { isSearchParam } from '../fhir/request/params.js';
-import { capitalise, type GuideInput } from '../policy/input.js';
+import { capitalise, type GuideInput, HIDDEN_HEADERS } from '../policy/input.js';
 import { CLAIMS, INPUT_SCHEMA, type Schema } from '../policy/input-schema.js';
 import type { InputShape, Policy } from '../policy/policy.js';
 import { shapeInput } from '../policy/shapes.js';
@@ -14,6 +14,10 @@ import type { HolderConfig } from './schema.js';
 const ANY = '*';
 /** A claim with a shorter name is as likely the holder's own as a slip: `client_ip`. */
 const LEAST_SLIP_CHARS = 14;
+/** The purpose is a claim too. */
+const OF_CONTEXT = Object.keys(INPUT_SCHEMA.properties?.context?.properties ?? {}).filter(
+  (name) => name !== 'purpose_of_use',
+);
 
 type Members = Readonly<Record<string, unknown>>;
 
@@ -42,20 +46,24 @@ export function slipsOf(
       const inner = members[key];
       if (Object.hasOwn(members, key)) return look(isObject(inner) ? inner : {}, [...path, key]);
       const warn = (meant: string | undefined, cause = 'is never in the input'): ReturnType<typeof slipsOf> => [
-        { cause: `${name} reads ${parent}.${key}, which ${cause}`, suggestion: `Did you mean ${meant}?` },
+        {
+          cause: `${name} reads ${parent}.${key}, which ${cause}`,
+          suggestion: meant ? `Did you mean ${meant}?` : 'input.schema.json lists what is.',
+        },
       ];
       const near = (meant: string): string | undefined => nearest(known, parent, meant);
       if (Object.keys(members).length === 0) return warn(parent);
       const header = capitalise(key.toLowerCase());
+      if (parent.endsWith('.header') && HIDDEN_HEADERS.test(key.toLowerCase())) return warn(undefined);
       if (parent.endsWith('.header') && header !== key) return warn(`${parent}.${header}`);
       if (parent.endsWith('.search_params') && !isSearchParam({ name: key, value: '' }))
-        return warn(`${known.find((one) => one.endsWith('.query_params'))}.${key}`);
+        return warn(key.endsWith('include') ? near(key.slice(1)) : undefined);
       const property = parent === claimsAt ? propertyFrom(key) : undefined;
       const isGuides = input === 'knooppunt' && parent === claimsAt && key === 'properties';
       if (isGuides) return warn(near('user'), 'only the shape gf has');
       if (!(ANY in members) || property) return warn(near(property ?? key));
       const isMapped = issuers.some(({ claims }) => Object.hasOwn(claims, key));
-      const meant = Object.keys(CLAIMS).find((claim) => isSlipFor(claim, key));
+      const meant = Object.keys(CLAIMS).find((claim) => isSlipFor(claim, key)) ?? OF_CONTEXT.find((one) => one === key);
       return parent === claimsAt && meant && !isMapped
         ? warn(near(meant), 'is there only if a token has a claim of that name')
         : [];
@@ -85,15 +93,24 @@ function pathsIn(members: Members, parent: string): string[] {
   );
 }
 
-/** By its last name, and of equally near ones that under the same parent. */
+/**
+ * By its last name, and of equally near ones that under the same parent. Advice that is followed must not make a rule
+ * true for everyone, so what is far off gets none, and no name of a caller's leads to the holder's.
+ */
 function nearest(paths: readonly string[], parent: string, name: string): string | undefined {
+  if (/consent/i.test(name) && !/local|consents/i.test(name))
+    return paths.find((path) => path.endsWith('.mitz_consent'));
   const edits = (path: string): number => {
-    const dot = path.lastIndexOf('.');
-    const last = path.slice(dot + 1);
+    const last = path.slice(path.lastIndexOf('.') + 1);
     const isPart = last !== name && `_${last}_`.includes(`_${name}_`);
-    return (isPart ? 1 : distance(last, name.slice(0, 64))) + (path.slice(0, dot) === parent ? 0 : 1.5);
+    const ofName = last === `subject_${name}` ? 0.5 : isPart ? 1 : distance(last, name.slice(0, 64));
+    return ofName > Math.max(1, name.length / 4)
+      ? Infinity
+      : ofName + (path === `${parent}.${last}` ? 0 : path.startsWith(parent) ? 0.25 : 1.5);
   };
-  return paths.toSorted((a, b) => edits(a) - edits(b))[0];
+  return paths
+    .filter((path) => edits(path) < Infinity && (name.includes('holder') || !path.includes('holder')))
+    .sort((a, b) => edits(a) - edits(b))[0];
 }
 
 function isObject(value: unknown): value is Members {

@@ -1,5 +1,5 @@
 import { type Element, valueAt, valuesAt } from '../fhir/document/document.js';
-import { allBsnsIn, BSN_SYSTEM, bsnSearchValue, bsnsIn, isBsn } from '../fhir/identifiers.js';
+import { allBsnsIn, BSN_SYSTEM, bsnSearchValue, bsnsIn, hasUsualBsn, isBsn } from '../fhir/identifiers.js';
 import type { PatientKey } from '../fhir/ownership/patient.js';
 import { isId, isLocal, readReference } from '../fhir/references.js';
 import { Refusal } from '../refusal.js';
@@ -105,14 +105,12 @@ export class Patients {
     );
     if (!record || more.length > 0) throw new PatientConflict('two Patient records have this BSN');
     for (const one of records) this.cache.put(`id ${idOf(one)}`, cachedBsns(one));
-    const isUsual = (identifier: Element): boolean =>
-      valueAt(identifier, 'system') === BSN_SYSTEM && valueAt(identifier, 'value') === bsn;
     const { name, settings } = this.access.server;
     const isFoundByBsn =
       name === 'fhir' &&
       settings.patient_search !== 'match' &&
       found.length === records.length &&
-      records.every((one) => one.children('identifier').some(isUsual));
+      records.every((one) => hasUsualBsn(one, bsn));
     return [...new Set([idOf(record), ...ids]), ...(isFoundByBsn ? [FOUND_BY_BSN] : [])].join(' ');
   }
 

@@ -18,6 +18,7 @@ import { isClinical } from '../fhir/ownership/rules.js';
 import { keyOf, linksIn, readReference, versionedKeyOf } from '../fhir/references.js';
 import { definitionsAt } from '../fhir/structure/definitions.js';
 import { sideBySide } from '../net/side-by-side.js';
+import { Refusal } from '../refusal.js';
 import { unlessRefused } from '../upstream/lookup.js';
 import type { Reader } from '../upstream/reader.js';
 import { Attachments } from './attachments.js';
@@ -94,6 +95,8 @@ export class Related {
     const stored = keys.length > 0 ? await this.reader.readAllOf(await this.ids(), keys, isNeeded) : [];
     const found = new Set(stored.flatMap((one) => [keyOf(one), versionedKeyOf(one)]));
     const missing = keys.filter((key) => !found.has(key));
+    if (missing.some((key) => this.reader.refused.get(key) === 'doubt'))
+      throw new Refusal('lookup_unavailable', { reason: 'a resource can be neither read nor searched for by patient' });
     const readDeleted = (key: string): Promise<Element | undefined> => {
       const { type = '', version } = readReference(key);
       return version && this.reader.server.types.has(type) ? this.reader.readVersion(key) : this.reader.readLast(key);
@@ -175,7 +178,6 @@ export class Related {
       // What came of a deleted whole stays within a deny, and leaves a permit.
       const next = fresh.filter(leadsOn);
       level = await (reach === 'surely within' ? this.readAll(next) : this.readAllLast(next));
-      if (next.some((key) => this.reader.refused.get(key) === 'doubt')) found.add(UNTOLD_KEY);
     }
     return found;
   }

@@ -1,6 +1,7 @@
 // The one reading of an identifier, such as a BSN or a URA.
 
 import { type Element, select, Unreadable, valuesAt } from './document/document.js';
+import type { Match } from './match.js';
 import { intervalOf } from './period.js';
 
 export const BSN_SYSTEM = 'http://fhir.nl/fhir/NamingSystem/bsn';
@@ -97,4 +98,17 @@ function valuesIn(element: Element, wanted: string): string[] {
 export function bsnSearchValue(bsn: string): string {
   const spellings = bsn.startsWith('0') ? [bsn, bsn.slice(1)] : [bsn];
   return BSN_SYSTEMS.flatMap((system) => spellings.map((spelling) => `${system}|${spelling}`)).join(',');
+}
+
+/** Whether the record has this BSN in the spelling that any search for it finds. */
+export function hasUsualBsn(record: Element, bsn: string): boolean {
+  const isUsual = (one: Element): boolean =>
+    valuesAt(one, 'system').join() === BSN_SYSTEM && valuesAt(one, 'value').join() === bsn;
+  return record.children('identifier').some(isUsual);
+}
+
+/** Whether a number is among these. It cannot be told when they differ only in leading zeros, which some systems drop. */
+export function isAmong(number: string, numbers: readonly string[]): Match {
+  const bare = (text: string): string => text.replace(/^0+/, '');
+  return numbers.includes(number) || (numbers.some((one) => bare(one) === bare(number)) && undefined);
 }

@@ -20,9 +20,10 @@ export function intervalOf(element: Element): Interval {
   };
 }
 
-/** It cannot be told when `inner` lies partly outside. */
+/** It cannot be told when `inner` lies partly outside, or when either ends before it starts. */
 export function liesIn(inner: Interval, outer: Interval): Match {
   if ([inner.start, inner.end, outer.start, outer.end].some(Number.isNaN)) return undefined;
+  if (inner.start > inner.end || outer.start > outer.end) return undefined;
   if (inner.start >= outer.start && inner.end <= outer.end) return true;
   return inner.end < outer.start || inner.start > outer.end ? false : undefined;
 }

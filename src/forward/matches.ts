@@ -17,7 +17,7 @@ import type { ReleaseCheck } from '../release/may-leave.js';
 import { isCutSearch } from '../release/result.js';
 import { callServer, searchFor, type UpstreamRequest, type UpstreamResponse } from '../upstream/call.js';
 import { PAGE_SIZE } from '../upstream/lookup.js';
-import type { Paging } from '../upstream/pages.js';
+import type { Paging, ResultPage } from '../upstream/pages.js';
 import { pagesOf, SearchTooLong, unlessIncomplete } from '../upstream/pages.js';
 import { permitAsApplied } from './applied-search.js';
 import { pageOfMatches } from './own-page.js';
@@ -33,7 +33,7 @@ export async function allEntries(
   search: UpstreamRequest,
 ): Promise<JudgedEntry[]> {
   const [matches, includes] = [new Map<string, JudgedEntry>(), new Map<string, JudgedEntry>()];
-  for await (const { upstream, result } of pagesOf(scope, search, PAGING)) {
+  for await (const { upstream, result } of pagesForEachId(scope, search)) {
     const applied = await permitAsApplied(scope, permit, upstream, result);
     // `check` knows nothing of a grant that only the wider search needs.
     if (applied.grant && !permit.grant)
@@ -45,6 +45,17 @@ export async function allEntries(
     if (matches.size > MAX_MATCHES) throw new SearchTooLong(`the search has more than ${MAX_MATCHES} matches`);
   }
   return [...matches.values(), ...[...includes].flatMap(([key, one]) => (matches.has(key) ? [] : one))];
+}
+
+/** A server that offers only searches by patient may not take the ids of merged records as a list. */
+async function* pagesForEachId(scope: RequestScope, search: UpstreamRequest): AsyncGenerator<ResultPage> {
+  const isList = (param: Param): boolean =>
+    isPatientParam(param) && /^Patient\/[^,]+(?:,Patient\/[^,]+)+$/.test(param.value);
+  const list = scope.server.lacks('referrer-search') ? search.params.find(isList) : undefined;
+  for (const value of list?.value.split(',') ?? ['']) {
+    const params = search.params.map((param) => (param === list ? { ...param, value } : param));
+    yield* pagesOf(scope, { ...search, params }, PAGING);
+  }
 }
 
 async function allMatches(

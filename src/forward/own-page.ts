@@ -93,8 +93,8 @@ export function pageOfMatches(
   return asResponse(scope, format, { entries, total: all.length, window, next });
 }
 
-/** The includes by which one Observation leads to another. A server lists that one only once, as a match. */
-const TO_OBSERVATIONS = /\*|:(?:related|has-member|derived-from|focus)/;
+/** The includes by which a resource leads to another of its type. A server lists that one only once, as a match. */
+const TO_OWN_TYPE = /\*|:(?:related|has-member|derived-from|focus|part-of|based-on|replaces)/;
 
 /** Of what the server included with all candidates, that which these lead to. */
 function includedWith(
@@ -103,7 +103,7 @@ function includedWith(
   params: readonly Param[],
 ): JudgedEntry[] {
   if (!params.some(isInclude)) return [];
-  const mayBeMatch = params.some((param) => isInclude(param) && TO_OBSERVATIONS.test(param.value));
+  const mayBeMatch = params.some((param) => isInclude(param) && TO_OWN_TYPE.test(param.value));
   const leadsTo = linksAmong(found, params);
   const reached = new Set(matches);
   for (const one of reached) {

@@ -63,7 +63,7 @@ export class Owners {
       { types, addresses, entries: this.entries, fullUrl: where.fullUrl, anonymous: where.anonymous },
       via,
     );
-    if (via.length > 0) return this.through(via, owner, steps + 1);
+    if (via.length > 0) return this.through(via, owner, steps + 1, where);
     // A new Patient without a BSN has neither a number nor an id yet.
     if (where.anonymous && owner === UNTOLD && resource.resourceType === 'Patient' && resource.resources().length === 0)
       return UNNAMED;
@@ -77,12 +77,12 @@ export class Owners {
   }
 
   /** Fetches in batches the targets that these will be judged by. */
-  async prefetch(resources: readonly Element[]): Promise<void> {
+  async prefetch(resources: readonly Element[], ids: readonly string[]): Promise<void> {
     const { holder } = this.scope;
     const via: string[] = [];
     for (const one of resources)
       if (holder.types.get(one.resourceType ?? '')?.kind === 'indirect') ownerOf(one, holder, via);
-    if (via.length > 1) await this.fetchTargets(via);
+    if (via.length > 1) await this.fetchTargets(via, ids);
   }
 
   /** The stored resource that a transaction's entry with this `urn:` is about, if it is about one. */
@@ -144,8 +144,7 @@ export class Owners {
           if (!this.referring.get(key)?.push(other)) this.referring.set(key, [other]);
       }
     }
-    const isAmongOwn = patient && reader.server.lacks('referrer-search');
-    const ids = isAmongOwn ? (patient.ids ?? (await holder.patients.find(patient)).ids) : undefined;
+    const ids = await this.idsAmong(patient);
     const stored = await reader.referrers.of(resource, ids, orphans);
     if (!stored) return UNTOLD;
     const referrers = [...stored, ...(this.referring.get(keyOf(resource)) ?? [])];
@@ -169,9 +168,9 @@ export class Owners {
     return owner === NOBODY ? UNNAMED : owner;
   }
 
-  private async through(keys: readonly string[], own: Owner, steps: number): Promise<Owner> {
+  private async through(keys: readonly string[], own: Owner, steps: number, { patient }: Where): Promise<Owner> {
     if (steps > MAX_STEPS || keys.length > MAX_TARGETS) return together(own, UNTOLD);
-    await this.fetchTargets(keys);
+    await this.fetchTargets(keys, await this.idsAmong(patient));
     let owner = own;
     for (const key of new Set(keys)) {
       const target = this.followed.get(`${steps} ${key}`) ?? this.target(key, steps);
@@ -184,14 +183,24 @@ export class Owners {
   }
 
   /** Not a Binary, which cannot be fetched in a batch, and may never be needed. */
-  private fetchTargets(keys: readonly string[]): Promise<unknown> {
+  private fetchTargets(keys: readonly string[], ids: readonly string[] = []): Promise<unknown> {
     const { holder, reader } = this.scope;
     const isWanted = (target: Reference): boolean =>
       isLocal(target) &&
       target.type !== 'Binary' &&
       !isSharedType(holder.types, target.type) &&
       !this.isInBundle(target.key);
-    return reader.readAll(keys.filter((key) => isWanted(readReference(key))));
+    return reader.readAllOf(
+      ids,
+      keys.filter((key) => isWanted(readReference(key))),
+    );
+  }
+
+  /** The patient's ids, for a server at which a resource is found only among one patient's. */
+  private async idsAmong(patient: PatientKey | undefined): Promise<readonly string[] | undefined> {
+    const { holder, reader } = this.scope;
+    if (!patient || !reader.server.lacks('referrer-search')) return undefined;
+    return patient.ids ?? (await holder.patients.find(patient)).ids;
   }
 
   private async target(key: string, steps: number): Promise<Owner> {

@@ -7,11 +7,8 @@ import { malformed } from '../fhir/request/params.js';
 import type { Message } from '../fhir/request/parse.js';
 import { readBody, TooLarge } from '../net/body.js';
 import type { MemoryBudget } from '../net/memory-budget.js';
+import { HIDDEN_HEADERS } from '../policy/input.js';
 import { Refusal } from '../refusal.js';
-
-/** Credentials, and what describes the connection or claims to. No policy sees these. */
-const HIDDEN =
-  /^(?:(?:proxy-)?authorization|dpop|cookie|host|connection|keep-alive|upgrade|te|expect|transfer-encoding|content-(?:length|encoding)|forwarded|x-forwarded-.*|x-real-ip)$|token|secret|password|api-?key|cert/;
 
 /** The connections that Node's own parser has given up on, and why. Nothing more is taken from them. */
 export const brokenConnections = new WeakMap<Socket, Refusal>();
@@ -20,7 +17,7 @@ function visibleHeaders({ rawHeaders }: IncomingMessage, certificateHeader?: str
   const headers: Record<string, string[]> = Object.create(null);
   for (let index = 0; index < rawHeaders.length; index += 2) {
     const name = (rawHeaders[index] as string).toLowerCase();
-    if (HIDDEN.test(name) || name === certificateHeader) continue;
+    if (HIDDEN_HEADERS.test(name) || name === certificateHeader) continue;
     headers[name] ??= [];
     headers[name].push(rawHeaders[index + 1] as string);
   }

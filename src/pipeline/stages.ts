@@ -71,7 +71,7 @@ export async function authorizeAndRebuild(
   if (outcome instanceof Refusal) throw outcome;
   if (outcome) return unsent(() => outcome);
   if (check.restrictions && (!isWrite(request) || request.operation)) await checkRestrictedTarget(scope, permit, check);
-  if (isWrite(request)) await checkRestrictedWrite(permit, check, scope.holder.addresses);
+  if (isWrite(request)) await checkRestrictedWrite(permit, check, scope.reader);
   const upstream = rebuild(scope, permit);
   if (isOwnLastn(scope, permit)) {
     const answer = planLastn(scope, permit, check, upstream);

@@ -148,3 +148,7 @@ function valuesOf(params: readonly Param[], name: string): string[] | undefined 
 export function capitalise(header: string): string {
   return header.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());
 }
+
+/** Credentials, and what describes the connection or claims to. No policy sees these. */
+export const HIDDEN_HEADERS =
+  /^(?:(?:proxy-)?authorization|dpop|cookie|host|connection|keep-alive|upgrade|te|expect|transfer-encoding|content-(?:length|encoding)|forwarded|x-forwarded-.*|x-real-ip)$|token|secret|password|api-?key|cert/;

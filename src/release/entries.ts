@@ -1,8 +1,10 @@
 import { type Element, Unreadable, valueAt } from '../fhir/document/document.js';
+import { ownerOf } from '../fhir/ownership/owner-of.js';
+import { NOBODY, UNNAMED } from '../fhir/ownership/patient.js';
 import { isSharedType } from '../fhir/ownership/rules.js';
 import { keyOf, linksIn, readReference, versionedKeyOf, withVersion } from '../fhir/references.js';
 import { isIdentifiedBy } from '../fhir/request/condition.js';
-import { isInclude } from '../fhir/request/params.js';
+import { isInclude, isPatientParam, paramValue } from '../fhir/request/params.js';
 import { type FhirRequest, isSearch, type Param } from '../fhir/request/request.js';
 import { linksOf } from '../fhir/search-result.js';
 import { Owners } from '../holder/owners.js';
@@ -35,7 +37,8 @@ export async function judgeEntries(
   const all = bundle.resources();
   await findOldVersions(scope, request, check, bundle);
   await check.restrictions?.expect(all);
-  await owners.prefetch(all);
+  await owners.prefetch(all, check.patientIds);
+  const namesNoOne = (resource: Element): boolean => [NOBODY, UNNAMED].includes(ownerOf(resource, scope.holder, []));
   const judged: JudgedEntry[] = [];
   let seen = 0;
   for (const entry of bundle.children('entry')) {
@@ -58,13 +61,19 @@ export async function judgeEntries(
       ? ruling === 'foreign' || ruling === 'withheld'
       : ruling === 'foreign' && isSearch(request) && isPatients;
     // Beside `_id` some servers ignore the patient. A failure would show that another patient has a resource with that id.
-    if (isFaulty && !isDocument && resource && isAskedById(resource, request.params)) ruling = 'restricted';
+    const isStray = (one: Element): boolean =>
+      isFaulty ||
+      (isMatch && isPatients && request.params.some(isPatientParam) && ruling !== 'leaves' && namesNoOne(one));
+    if (!isDocument && resource && isAskedById(resource, request.params) && isStray(resource)) ruling = 'restricted';
     else if (isMatch && isFaulty) throw new Refusal('answer_withheld', { reason: "a match is not this patient's" });
     // Also of another patient's resource, a notice would show that it exists.
     if (ruling === 'foreign' && resource?.resourceType && (await check.restrictions?.withholds(resource)))
       ruling = 'restricted';
     // An operation on one patient's record holds another's resource only because something refers to it.
-    const isBroughtAlong = ruling === 'shared' || (ruling === 'foreign' && !!request.operation);
+    const isBroughtAlong =
+      ruling === 'shared' ||
+      (ruling === 'foreign' && !!request.operation) ||
+      (!!resource && isBeyondPart(resource, request));
     const isAskedFor =
       mode === 'outcome' || (isMatch && (isSearch(request) || isDocument || !isBroughtAlong || !isPatients));
     const isOld = !!resource && check.old.has(keyOf(resource)) && (await isReplaced(scope, resource));
@@ -72,6 +81,20 @@ export async function judgeEntries(
   }
   if (seen !== all.length) throw new Unreadable('the Bundle holds a resource outside its entries');
   return judged;
+}
+
+/** `$everything` for some types, since a time or of one Encounter also gives what that part of the record refers to. */
+function isBeyondPart(resource: Element, { operation, type, id, params }: FhirRequest): boolean {
+  if (operation !== 'everything' || resource.resourceType === 'Patient') return false;
+  const types = params.flatMap(({ name, value }) =>
+    name === '_type' ? value.split(',').map((one) => one.trim()) : [],
+  );
+  const keys = (): string[] => [keyOf(resource), ...linksIn(resource).map(({ key }) => key)];
+  return (
+    (types.length > 0 && !types.includes(resource.resourceType ?? '')) ||
+    Date.parse(valueAt(resource, 'meta.lastUpdated') ?? '') < Date.parse(paramValue(params, '_since') ?? '') ||
+    (type === 'Encounter' && !keys().includes(`${type}/${id}`))
+  );
 }
 
 /** `findOldVersions` has fetched the current version already. */

@@ -58,12 +58,15 @@ async function readRecord(
   return record;
 }
 
-/** Those about no patient or another, to which none of the patient's entries that may leave refers. */
+/** Those that were not asked for, and to which nothing refers that was and may leave. */
 function unexplainedIn(entries: readonly JudgedEntry[]): JudgedEntry[] {
-  const links = entries.flatMap(({ entry, ruling }) => (ruling === 'leaves' ? linksIn(entry) : []));
+  const links = entries.flatMap(({ entry, ruling, isAskedFor }) =>
+    ruling === 'leaves' && isAskedFor ? linksIn(entry) : [],
+  );
   const needed = new Set(links.map(({ key }) => key));
   return entries.filter(
-    (one) => (one.ruling === 'shared' || one.ruling === 'foreign') && !one.isAskedFor && !needed.has(keyOfEntry(one)),
+    (one) =>
+      one.ruling !== 'restricted' && one.ruling !== 'withheld' && !one.isAskedFor && !needed.has(keyOfEntry(one)),
   );
 }
 

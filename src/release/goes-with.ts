@@ -52,7 +52,7 @@ export class GoesWith {
     const mayBeRestricted = (key: string): boolean => this.isInEffect || key.startsWith('Consent/');
     if (isContainer(resource)) {
       // A copy may be older than the label on its original.
-      const copies = resource.resources();
+      const copies = unpacked(resource);
       const originals = copies
         .map(keyOf)
         .filter((key) => this.named.keys.has(key) || (!isProvider(key) && mayBeRestricted(key)));
@@ -73,10 +73,7 @@ export class GoesWith {
     const isMade = this.permit.request.operation === 'summary' && !isOriginal;
     const contained = resource.children('contained');
     const originals = await this.originalsOf([...contained, ...(isMade ? [resource] : [])]);
-    return originals?.concat(
-      described,
-      contained.filter((inner) => mayBeHidden(inner.resourceType)),
-    );
+    return originals?.concat(described, contained.filter(isJudgedApart));
   }
 
   /** A copy may have lost its id, and still show by an identifier which of the patient's resources it is. */
@@ -130,6 +127,16 @@ export class GoesWith {
   }
 }
 
-export function isContainer({ resourceType }: Element): boolean {
+function isContainer({ resourceType }: Element): boolean {
   return resourceType === 'Bundle' || resourceType === 'Parameters';
+}
+
+/** Whether a contained resource is judged as a stored one is. The selectors see only those that are clinical data. */
+export function isJudgedApart(resource: Element): boolean {
+  return mayBeHidden(resource.resourceType) || isContainer(resource);
+}
+
+/** What a Bundle or Parameters holds, also within others of those. */
+function unpacked(container: Element): Element[] {
+  return container.resources().flatMap((inner) => (isContainer(inner) ? unpacked(inner) : inner));
 }

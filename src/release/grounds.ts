@@ -12,8 +12,8 @@ import { labelsOf } from '../fhir/consent/selectors.js';
 import type { Element } from '../fhir/document/document.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { belongsTo } from '../fhir/ownership/patient.js';
-import { keyOf } from '../fhir/references.js';
-import { DESCRIBES, GoesWith, isContainer, mayBeHidden, type Named } from './goes-with.js';
+import { keyOf, type Reference } from '../fhir/references.js';
+import { DESCRIBES, GoesWith, isJudgedApart, type Named } from './goes-with.js';
 
 /** A Provenance of a Binary of a DocumentReference is two steps. */
 const MAX_STEPS = 3;
@@ -51,15 +51,18 @@ export class Grounds {
    */
   async of(resource: Element, inEmergency: boolean, via: readonly string[] = []): Promise<string | undefined> {
     if (this.isHiddenConsent(resource)) return keyOf(resource);
-    const isDoubtful = [resource, ...resource.children('contained')].some((one) => mayBeHidden(one.resourceType));
-    if (!this.isInEffect && !isDoubtful && !isContainer(resource)) return undefined;
+    if (!this.isInEffect && ![resource, ...resource.children('contained')].some(isJudgedApart)) return undefined;
     const { interaction, type } = this.permit.request;
     // What the caller creates is no part of the record that a date or an author was meant for.
     const isNew = interaction === 'create' && resource.resourceType === type && via.length === 0;
     const { forms } = this.named;
     const signed = forms.size > 0 ? namesOf(resource).find((name) => forms.has(name)) : undefined;
     const own = forms.get(signed ?? '') ?? (await this.byRule(resource, inEmergency, isNew ? false : undefined));
-    if (own || via.length === MAX_STEPS) return own;
+    if (own) return own;
+    if (via.length === MAX_STEPS)
+      return resource.resources().some(isJudgedApart) || resource.resourceType === 'Bundle'
+        ? 'a nesting too deep to judge'
+        : undefined;
 
     const groundsOf = async (others: readonly Element[]): Promise<(string | undefined)[]> => {
       const grounds: (string | undefined)[] = [];
@@ -93,6 +96,12 @@ export class Grounds {
     const provisions = counted.flatMap((consent) => consent.provisions);
     const denies = provisions.filter(({ type, applies }) => type === 'deny' && applies !== false);
     return dataIn(denies).some((data) => data.key === key) || (await this.related.referredKeys()).includes(key);
+  }
+
+  /** Whether it leads to a restricting Consent at the second server. */
+  isHiddenElsewhere({ kind, key, base = '' }: Reference): boolean {
+    const isThere = kind === 'foreign' && this.server.consentServer.addresses.below(base) === '';
+    return isThere && this.rules.consents.some((consent) => consent.key === key && isRestrictive(consent));
   }
 
   /** Also when it is for another caller or no longer in force: it still shows what the patient withholds. */

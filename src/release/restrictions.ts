@@ -77,12 +77,14 @@ export class RestrictionCheck {
     const doubtful = new Set<string>();
     const told = new Set<string>();
     const pinned = new Set<string>();
+    const elsewhere = new Set<string>();
     // A reference with only an identifier may stand for any of these.
     const known = [...this.grounds.named.records, ...(await this.grounds.related.referredKeys())];
     for (const resource of resources) {
       for (const link of linksIn(resource, this.server.addresses)) {
         targets.add(link.key);
         if (tells(resource, link)) told.add(link.key);
+        if (this.grounds.isHiddenElsewhere(link)) elsewhere.add(link.key);
         if (link.version && this.isInEffect && this.toLookUp(resource, link).length > 0) pinned.add(withVersion(link));
         if (this.isInEffect)
           for (const key of link.kind === 'identifier' ? known : this.toLookUp(resource, link)) doubtful.add(key);
@@ -104,6 +106,7 @@ export class RestrictionCheck {
     const isGone = await sideBySide(missing, (key) => this.withholdsMissing(key, told.has(key)));
     return new Set([
       ...unknown,
+      ...elsewhere,
       ...(await this.restrictedVersions([...pinned])),
       ...missing.filter((_, index) => isGone[index]),
       ...[...targets].filter((one) => isRestricted(one) || this.identifiers.has(one)),
@@ -141,7 +144,7 @@ export class RestrictionCheck {
   private async withholdsMissing(key: string, isTold: boolean): Promise<boolean> {
     const { reader } = this.rules.source;
     if (!this.permit.isEmergency && (await this.grounds.isDenied(key))) return true;
-    if (!isTold) return false;
+    if (!isTold && reader.refused.get(key) !== 'doubt') return false;
     if (reader.refused.has(key))
       return !this.permit.isEmergency && !isSharedType(this.server.types, readReference(key).type);
     const last = await reader.readLast(key).catch(unlessRefused);

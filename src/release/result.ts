@@ -130,9 +130,7 @@ export async function judgeResult(
   const entries = await judgeEntries(scope, permit.request, check, bundle);
   const isPart = isLaterPage || linksOf(bundle, 'next').length > 0;
   const all =
-    check.restrictions?.isInEffect || check.hasScopes
-      ? await withRestOfRecord(scope, permit, check, entries, isPart)
-      : entries;
+    check.restrictions || check.hasScopes ? await withRestOfRecord(scope, permit, check, entries, isPart) : entries;
   if (all.some(({ ruling }) => !isReleased(ruling))) withholdDependents(dependentsOf(all, permit.params), check);
   return entries;
 }

@@ -9,6 +9,8 @@ import { keyOf, linksIn, readReference } from '../fhir/references.js';
 import { changedLinks, mayPatch, valuesIn } from '../fhir/request/changed-links.js';
 import type { FhirRequest } from '../fhir/request/request.js';
 import { fetchedResource } from '../upstream/call.js';
+import { unlessRefused } from '../upstream/lookup.js';
+import type { Reader } from '../upstream/reader.js';
 import type { DeniedBy } from './any-caller.js';
 import { isProvider } from './goes-with.js';
 import type { ReleaseCheck } from './may-leave.js';
@@ -18,16 +20,18 @@ import type { RestrictionCheck } from './restrictions.js';
 export async function checkRestrictedWrite(
   permit: Permit,
   { restrictions }: ReleaseCheck,
-  addresses: Addresses,
+  reader: Reader,
 ): Promise<void> {
   const { request, stored, refuse } = permit;
   if (!restrictions) return;
   const current = fetchedResource(stored);
   const written = request.interaction === 'patch' ? undefined : request.document?.root;
-  for (const version of [current, written]) {
+  const isRestored = stored?.status === 410 && restrictions.isInEffect;
+  const last = isRestored ? await reader.readLast(`${request.type}/${request.id}`).catch(unlessRefused) : undefined;
+  for (const version of [current ?? last, written]) {
     if (version && (await restrictions.withholds(version))) throw refuse('the resource is restricted');
   }
-  if (current) await checkNotLifting(permit, restrictions, current, addresses);
+  if (current) await checkNotLifting(permit, restrictions, current, reader.server.addresses);
   if (current && (await restrictions.targetsIn([current])).size > 0) {
     throw refuse('the resource refers to a restricted one, and a change would erase that reference');
   }

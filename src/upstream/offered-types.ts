@@ -13,7 +13,7 @@ const known = new WeakMap<FhirServer, { readonly types: ReadonlySet<string>; rea
 
 /**
  * Whether a search that the server refused would have found nothing, as it does not have that type. With `mayLack`, a
- * search that it has never offered counts as that too. A 403 or a 404 is no sign of that for a type which it lists.
+ * search that it has never offered counts as that too. For a type that it lists, only a few statuses say so.
  */
 export async function isNotOffered(
   access: ServerAccess,
@@ -23,7 +23,7 @@ export async function isNotOffered(
 ): Promise<boolean> {
   const status = refusedWith(error);
   if (access.server.typesSearched.has(type)) return false;
-  if (mayLack && status !== 403 && status !== 404) return true;
+  if (mayLack && [400, 405, 501].includes(status)) return true;
   const offered = await offeredTypes(access);
   // Without a statement, the refusal may be a gateway's while the server is away.
   return !!offered && (offered.size > 0 ? !offered.has(type) : mayLack || status === 404);

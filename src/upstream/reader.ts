@@ -29,7 +29,7 @@ export class Reader {
   private readonly batches = new Map<string, Promise<ReadonlyMap<string, Element | undefined>>>();
   /** The types and patients of which all resources have been read. */
   private readonly scanned = new Set<string>();
-  /** The keys that `readAllOf` took for absent, as the server refuses to read them. `doubt`: its search failed too. */
+  /** The keys that `readAllOf` took for absent, as the server refuses to read them. `doubt`: their search failed. */
   readonly refused = new Map<string, 'absent' | 'doubt'>();
   private readonly searches = new Map<string, Promise<Element[]>>();
   readonly referrers = new Referrers(this);
@@ -91,14 +91,18 @@ export class Reader {
       const search = async (): Promise<Element[] | undefined> =>
         isPatients && ids.length > 0 ? this.searchOfPatient(type, ids) : [];
       if (!this.batches.has(current)) await search();
-      return this.read(key).catch(async (error: unknown) => {
-        // The refusal may be of an earlier read, from before the search was tried.
-        const all = unlessRefused(error) ?? (await search());
-        const own = all?.find((one) => keyOf(one) === key);
-        if (!own && isNeeded) throw error;
-        if (!own) this.refused.set(key, all ? 'absent' : 'doubt');
-        return own;
+      let refusal: unknown;
+      const stored = await this.read(key).catch((error: unknown) => {
+        refusal = error;
+        return unlessRefused(error);
       });
+      if (stored) return stored;
+      // That may be of an earlier read, from before the search was tried.
+      const all = await search();
+      const own = all?.find((one) => keyOf(one) === key);
+      if (!own && refusal && isNeeded) throw refusal;
+      if (!own && (refusal || !all)) this.refused.set(key, all ? 'absent' : 'doubt');
+      return own;
     });
     return found.filter((one) => one !== undefined);
   }

@@ -56,7 +56,17 @@ test("each slip gets the nearest path, and a holder's own claim gets no warning"
         'context.purpose': 'context.purpose_of_use',
         'subject.properties.subject_role.code': 'subject.properties.subject_role',
         'action.request.header.accept': 'action.request.header.Accept',
-        'action.fhir_rest.search_params._count': 'action.request.query_params._count',
+        'action.fhir_rest.search_params._include': 'action.fhir_rest.include',
+        'action.fhir_rest.search_params._count': 'nothing',
+        'action.request.header.Authorization': 'nothing',
+        'context.emergency': 'nothing',
+        'context.consent': 'context.mitz_consent',
+        'context.patient_consent': 'context.mitz_consent',
+        'subject.facility_type': 'subject.properties.subject_facility_type',
+        'context.organization_id': 'subject.properties.subject_organization_id',
+        'context.holder_facility_type': 'context.data_holder_facility_type',
+        'subject.role': 'subject.properties.subject_role',
+        'subject.properties.patient_id': 'context.patient_id',
         'subject.properties.department': undefined,
         'subject.properties.client_ip': undefined,
         'action.request.header.Accept': undefined,
@@ -82,7 +92,9 @@ test("each slip gets the nearest path, and a holder's own claim gets no warning"
         .join('\n'),
       { input },
     );
-    const meant = (await loadAll(pep.config)).slips.map((slip) => /Did you mean input\.(.*)\?/.exec(slip)[1]);
+    const meant = (await loadAll(pep.config)).slips.map(
+      (slip) => /Did you mean input\.(.*)\?/.exec(slip)?.[1] ?? 'nothing',
+    );
     assert.deepEqual(meant.sort(), Object.values(paths).filter(Boolean).sort());
   }
 });

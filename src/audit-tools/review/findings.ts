@@ -64,7 +64,7 @@ interface Additions {
 }
 
 const MAX_PER_KIND = 5000;
-const MAX_LISTED = 50;
+export const MAX_LISTED = 50;
 
 /** Gathers records into findings, so that the thirty searches of one patient summary are one thing to look into. */
 export class Findings {

@@ -6,7 +6,7 @@ import { dataOf, kindsOf, typeOf } from '../reports/formats/kinds-of-data.js';
 import { dayOf, detail, escaped, isolated, momentOf, tableRow, tableStart, timeCell } from '../reports/formats/page.js';
 import { actionOf, type Language, purposeOf, reasonOf, textsIn } from '../reports/formats/words.js';
 import type { Row } from '../reports/row.js';
-import type { Finding } from './findings.js';
+import { type Finding, MAX_LISTED } from './findings.js';
 import { reviewTextsIn } from './words.js';
 
 export function worksheetStart(language: Language): string {
@@ -19,7 +19,9 @@ export function sampleRow(row: Row, language: Language): string {
   const data = dataOf(row, language);
   const what =
     `<strong>${actionOf(row, texts)}</strong>${data && `: ${escaped(data)}`}` +
-    (row.released?.length === 0 && !row.counted ? `<small>${reviewTextsIn(language).nothingLeft}</small>` : '') +
+    (!row.released?.length && !row.counted && row.outcome !== 'unknown'
+      ? `<small>${reviewTextsIn(language).nothingLeft}</small>`
+      : '') +
     patientDetail(row.patient, texts) +
     detail(texts.purpose, purposeOf(row, language)) +
     holderDetail(row.holder, texts) +
@@ -50,7 +52,9 @@ export function operatorOf({ user, uid, host }: Operator): string {
 
 function liftedOf({ lifted = [] }: Finding, language: Language): string {
   const types = lifted.map(({ resource }) => typeOf(resource));
-  return lifted.length > 0 ? `${lifted.length} (${kindsOf(types, language)})` : '';
+  return lifted.length > 0
+    ? `${lifted.length}${lifted.length === MAX_LISTED ? '+' : ''} (${kindsOf(types, language)})`
+    : '';
 }
 
 function whoOf({ kind, subject, by }: Finding, language: Language): string {

@@ -160,9 +160,11 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
       fhirServer,
       'Observation?patient&code',
       (reader) =>
-        reader
-          .search({ type: 'Observation', params, maxPages: 2 })
-          .catch((error: unknown) => orNoSuchType(reader, 'Observation', error)),
+        findsNothing(
+          reader
+            .search({ type: 'Observation', params, maxPages: 2 })
+            .catch((error: unknown) => orNoSuchType(reader, 'Observation', error)),
+        ),
       `The proxy answers $lastn from that search.${config.restrictions ? '' : ' fhir.native_lastn: true leaves it to the server.'}`,
     );
   }

@@ -41,8 +41,9 @@ export function causesOf(access: Access, parties: Parties): string[] {
 function notPermitted(reason: string | undefined): string {
   const name = /^It does not list (.+)/.exec(reason ?? '')?.[1];
   if (name) {
-    const widening = "Adding it to the policy's permit_params lets every caller ask for more";
-    return `the policy does not permit ${name}. Leave it out. ${widening}, so give a parameter there as name=value`;
+    const widening =
+      'A policy of your own can have it in permit_params as name=value, which lets every caller ask for more';
+    return `the policy does not permit ${name}. Leave it out. ${widening}`;
   }
   return `the policy does not permit a parameter or operation of this request${reason ? ` (${reason})` : ''}`;
 }

@@ -75,7 +75,8 @@ export class PatientGrants {
     if (ruling === 'denied') return undefined;
     // An older version may hold what has since been corrected, so only a reference to that version opens it.
     if (target === key) {
-      if (ruling === 'granted') return key.startsWith('Composition/') ? this.handover(scope, key) : { scope };
+      // One that a grant only selects, by its visit or its author, may list anything.
+      if (ruling === 'granted') return this.compositions(scope).includes(key) ? this.handover(scope, key) : { scope };
       const isTask = scope === TASK_SCOPE && resource?.resourceType === 'Task';
       if (isTask && (await this.sources.tasks?.isGrant(resource, this.person))) return this.handover(scope, key);
     }
@@ -101,10 +102,15 @@ export class PatientGrants {
   /** The keys of the Compositions and Tasks from which the caller's handovers start. */
   private async *roots(scope: string): AsyncGenerator<string> {
     const { tasks } = this.sources;
-    const ofScope = this.weighed.filter(({ scopes }) => scopes.includes(scope));
-    yield* new Set(ofScope.flatMap(({ provisions }) => compositionsIn(provisions.filter(isForCaller))));
+    yield* new Set(this.compositions(scope));
     if (scope !== TASK_SCOPE || !tasks || !this.person) return;
     for await (const task of tasks.open(this.person)) if (await tasks.isGrant(task, this.person)) yield keyOf(task);
+  }
+
+  /** Those that the caller's grants name. */
+  private compositions(scope: string): string[] {
+    const ofScope = this.weighed.filter(({ scopes }) => scopes.includes(scope));
+    return ofScope.flatMap(({ provisions }) => compositionsIn(provisions.filter(isForCaller)));
   }
 
   private handover(scope: string, root: string): Required<Opening> {

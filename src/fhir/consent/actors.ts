@@ -7,6 +7,7 @@ import {
   FACILITY_SYSTEM,
   type Identifier,
   identifiersOf,
+  isAmong,
   ROLE_SYSTEM,
   readIdentifier,
   URA_SYSTEM,
@@ -192,7 +193,7 @@ export class Actors {
     const matches = identifiers.flatMap(({ system, value }) => {
       const [rank, held] = KINDS.get(system) ?? [];
       const values = held?.(this.requester.subject) ?? [];
-      return rank === undefined ? [] : { match: values.length > 0 ? values.includes(value) : undefined, rank };
+      return rank === undefined ? [] : { match: values.length > 0 ? isAmong(value, values) : undefined, rank };
     });
     return agreed(matches);
   }

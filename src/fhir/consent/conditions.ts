@@ -1,7 +1,7 @@
 // When and for whom a provision holds: its holder, period, recipient, purpose and action.
 
 import { type Element, soleValueAt, valuesAt } from '../document/document.js';
-import { urasIn } from '../identifiers.js';
+import { isAmong, urasIn } from '../identifiers.js';
 import { allOf, anyOf, type Match } from '../match.js';
 import { isInForce } from '../period.js';
 import { type Actors, ANY_RECIPIENT, type Recipient } from './actors.js';
@@ -55,7 +55,7 @@ export function conditionsOf(provision: Element, isDeny: boolean, outer: Conditi
 
 /** A party without a URA may be the holder. */
 export function isAnother(uras: readonly string[], holderUra: string): boolean {
-  return uras.length > 0 && !uras.includes(holderUra);
+  return uras.length > 0 && isAmong(holderUra, uras) === false;
 }
 
 export function isForEmergency(provision: Element): boolean {

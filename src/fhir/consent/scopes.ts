@@ -5,9 +5,19 @@ import { type Element, select, valuesAt } from '../document/document.js';
 export const PRIVACY = 'patient-privacy';
 export const DATA_ELEMENTS = ['data', 'dataPeriod', 'securityLabel'];
 /** All that `isAccessRule` goes by. */
-export const ACCESS_ELEMENTS = ['scope', 'category', 'action', 'policyRule', 'except', 'provision', ...DATA_ELEMENTS];
+export const ACCESS_ELEMENTS = [
+  'scope',
+  'category',
+  'action',
+  'policy',
+  'policyRule',
+  'except',
+  'provision',
+  ...DATA_ELEMENTS,
+];
 export const RECIPIENT_ROLES = ['IRCP', 'PRCP'];
 
+const HL7_OPT_OUT = 'http://hl7.org/fhir/ConsentPolicy/opt-out';
 const ACCESS_SCOPES = 'http://nuts-foundation.github.io/nl-generic-functions-ig/CodeSystem/nl-gf-consent-scope';
 /** The categories of LOINC and HL7 that say only that a Consent is about privacy, or is a consent at all. */
 const GENERAL = ['59284-0', '57016-8', '57017-6', '64292-6', 'INFA', 'INFAO', 'INFASO', 'IDSCL', 'npp'];
@@ -73,7 +83,9 @@ export function mayBeObjection(
 
 export function hasPolicyRule(consent: Element, option: RegExp): boolean {
   const rules = [...valuesAt(consent, 'policyRule'), ...valuesAt(consent, 'policyRule.coding.code')];
-  return rules.some((rule) => option.test(rule));
+  // Any other `policy` may only be the rules under which the patient chose.
+  const cited = rules.length > 0 ? [] : valuesAt(consent, 'policy.uri').filter((uri) => uri === HL7_OPT_OUT);
+  return [...rules, ...cited].some((rule) => option.test(rule));
 }
 
 export function has(provision: Element, names: readonly string[]): boolean {

@@ -109,7 +109,9 @@ function readMembers(parent: Element, type: string, version: FhirVersion): Readi
 function containedProblem(parent: Element, contained: readonly Element[]): Fault['problem'] | undefined {
   if (parent.name === 'contained') return 'undefined';
   const ids = contained.flatMap((one) => valuesAt(one, 'id'));
-  if (!ids.every((id) => /^[\w.-]+$/.test(id))) return 'of the wrong form';
+  // It also respells a JSON number, such as -0.
+  const isUnquoted = contained.some((one) => one.children('id').some((id) => /^[^"]/.test(id.source())));
+  if (isUnquoted || !ids.every((id) => /^[\w.-]+$/.test(id))) return 'of the wrong form';
   return new Set(ids).size < ids.length ? 'repeated' : undefined;
 }
 
