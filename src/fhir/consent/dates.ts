@@ -5,8 +5,8 @@ import { type Interval, intervalOf } from '../period.js';
 import { elementsOf } from '../structure/definitions.js';
 
 const DATE_TYPES = ['date', 'dateTime', 'instant', 'Period'];
-/** These date a person, a product or a result's value, and not the care. */
-const NOT_OF_CARE = /^(?:birthDate|born|deceased|expirationDate|manufactureDate|value|dataPeriod)/;
+/** These date a person, a product, a rule or a result's value, and not the care. */
+const NOT_OF_CARE = /^(?:birthDate|born|deceased|expirationDate|manufactureDate|value|dataPeriod|restriction)/;
 /** A Specimen and a DocumentReference have their time of care one level down. */
 const PARTS = ['collection', 'context'];
 
