@@ -14,10 +14,6 @@ import type { HolderConfig } from './schema.js';
 const ANY = '*';
 /** A claim with a shorter name is as likely the holder's own as a slip: `client_ip`. */
 const LEAST_SLIP_CHARS = 14;
-/** The purpose is a claim too. */
-const OF_CONTEXT = Object.keys(INPUT_SCHEMA.properties?.context?.properties ?? {}).filter(
-  (name) => name !== 'purpose_of_use',
-);
 
 type Members = Readonly<Record<string, unknown>>;
 
@@ -48,7 +44,9 @@ export function slipsOf(
       const warn = (meant: string | undefined, cause = 'is never in the input'): ReturnType<typeof slipsOf> => [
         {
           cause: `${name} reads ${parent}.${key}, which ${cause}`,
-          suggestion: meant ? `Did you mean ${meant}?` : 'input.schema.json lists what is.',
+          suggestion: meant
+            ? `Did you mean ${meant}?${cautionFor(meant, example)}`
+            : 'input.schema.json lists what is.',
         },
       ];
       const near = (meant: string): string | undefined => nearest(known, parent, meant);
@@ -63,12 +61,22 @@ export function slipsOf(
       if (isGuides) return warn(near('user'), 'only the shape gf has');
       if (!(ANY in members) || property) return warn(near(property ?? key));
       const isMapped = issuers.some(({ claims }) => Object.hasOwn(claims, key));
-      const meant = Object.keys(CLAIMS).find((claim) => isSlipFor(claim, key)) ?? OF_CONTEXT.find((one) => one === key);
+      const meant = Object.keys(CLAIMS).find((claim) => isSlipFor(claim, key));
       return parent === claimsAt && meant && !isMapped
         ? warn(near(meant), 'is there only if a token has a claim of that name')
         : [];
     });
   return look(example, []);
+}
+
+/** In Rego a list or an object is true, also an empty one, and it differs from every text. */
+function cautionFor(path: string, example: Members): string {
+  const value = path
+    .split('.')
+    .slice(1)
+    .reduce<unknown>((inner, name) => (isObject(inner) ? (inner[name] ?? inner[ANY]) : undefined), example);
+  if (Array.isArray(value)) return ' That is a list, so test its items with `in`.';
+  return isObject(value) ? ' That is an object, so test one of its members.' : '';
 }
 
 function isSlipFor(claim: string, key: string): boolean {
@@ -95,11 +103,9 @@ function pathsIn(members: Members, parent: string): string[] {
 
 /**
  * By its last name, and of equally near ones that under the same parent. Advice that is followed must not make a rule
- * true for everyone, so what is far off gets none, and no name of a caller's leads to the holder's.
+ * true for everyone, so what is far off gets none, and nothing of the caller's leads to what it is compared with.
  */
 function nearest(paths: readonly string[], parent: string, name: string): string | undefined {
-  if (/consent/i.test(name) && !/local|consents/i.test(name))
-    return paths.find((path) => path.endsWith('.mitz_consent'));
   const edits = (path: string): number => {
     const last = path.slice(path.lastIndexOf('.') + 1);
     const isPart = last !== name && `_${last}_`.includes(`_${name}_`);
@@ -108,9 +114,10 @@ function nearest(paths: readonly string[], parent: string, name: string): string
       ? Infinity
       : ofName + (path === `${parent}.${last}` ? 0 : path.startsWith(parent) ? 0.25 : 1.5);
   };
-  return paths
-    .filter((path) => edits(path) < Infinity && (name.includes('holder') || !path.includes('holder')))
-    .sort((a, b) => edits(a) - edits(b))[0];
+  const isAlike = (path: string): boolean =>
+    ['holder', 'local'].every((word) => name.includes(word) || !path.includes(word)) &&
+    (!parent.startsWith('input.subject') || path.startsWith('input.subject'));
+  return paths.filter((path) => isAlike(path) && edits(path) < Infinity).sort((a, b) => edits(a) - edits(b))[0];
 }
 
 function isObject(value: unknown): value is Members {

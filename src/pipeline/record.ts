@@ -80,7 +80,11 @@ export function accessOf(exchange: Exchange): Access {
   const { refusal } = exchange;
   const release = refusal ? undefined : exchange.release;
   const counted =
-    (release && exchange.request && isSearch(exchange.request) && wantsCountOnly(exchange.request)) || undefined;
+    (release?.answer.status === 200 &&
+      exchange.request &&
+      isSearch(exchange.request) &&
+      wantsCountOnly(exchange.request)) ||
+    undefined;
   const patient = (context ?? target ?? admission)?.patient;
   return {
     request: describeRequest(exchange),

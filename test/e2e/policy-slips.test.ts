@@ -61,12 +61,14 @@ test("each slip gets the nearest path, and a holder's own claim gets no warning"
         'action.request.header.Authorization': 'nothing',
         'context.emergency': 'nothing',
         'context.consent': 'context.mitz_consent',
-        'context.patient_consent': 'context.mitz_consent',
+        'context.no_consent': 'nothing',
+        'resource.consent': 'resource.consents',
         'subject.facility_type': 'subject.properties.subject_facility_type',
         'context.organization_id': 'subject.properties.subject_organization_id',
         'context.holder_facility_type': 'context.data_holder_facility_type',
         'subject.role': 'subject.properties.subject_role',
-        'subject.properties.patient_id': 'context.patient_id',
+        'subject.properties.patient_id': undefined,
+        'subject.patient_id': 'nothing',
         'subject.properties.department': undefined,
         'subject.properties.client_ip': undefined,
         'action.request.header.Accept': undefined,
@@ -97,6 +99,15 @@ test("each slip gets the nearest path, and a holder's own claim gets no warning"
     );
     assert.deepEqual(meant.sort(), Object.values(paths).filter(Boolean).sort());
   }
+});
+
+test('advice to read a list or an object says how, since either is always true', async (t) => {
+  const pep = await prepare(t, 'input.resource.consent\ninput.context.local_consnet');
+  const { slips } = await loadAll(pep.config);
+  assert.deepEqual(
+    slips.map((slip) => /That is (an? \w+)/.exec(slip)[1]),
+    ['an object', 'a list'],
+  );
 });
 
 test('a slip is found also where the value comes through a rule or a function', async (t) => {
