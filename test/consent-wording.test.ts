@@ -266,6 +266,8 @@ test('no category, exception or stray element hides a deny of sharing', async ()
   ])
     assert.deepEqual(await seen(stu3, withoutRule('57016-8', except)), expected, JSON.stringify(except));
   assert.deepEqual(await seen(stu3, withoutRule('local', deny())), ALL);
+  for (const more of [categories('59284-0', 'local'), { category: undefined }])
+    assert.equal(await seen(stu3, { ...withoutRule('', deny()), ...more }), 'refused');
   assert.deepEqual(await seen(pep, consent('wish', A.id, deny(labels('PSY')), 'local')), but('PSY'));
   assert.equal(await seen(pep, consent('wish', A.id, deny(forCaller), 'local')), 'refused');
   assert.equal(await seen(pep, consent('wish', A.id, deny(), 'local', categories('59284-0'))), 'refused');
@@ -335,4 +337,15 @@ test('a deny holds with a number that lost its zeros, a period that is turned ro
   const citing = (uri) => wish(undefined, { policy: [{ uri }] });
   assert.equal(await seen(pep, citing('http://hl7.org/fhir/ConsentPolicy/opt-out')), 'refused');
   assert.deepEqual(await seen(pep, citing('https://hospital.example/how-to-opt-out')), ALL);
+});
+
+test('more data or one more actor in a deny does not let a permit overrule it', async () => {
+  const named = data('instance', 'Observation/N');
+  const role = { role: { coding: [{ system: 'http://fhir.nl/fhir/NamingSystem/uzi-rolcode', code: '01.015' }] } };
+  pep.fhir.put({ ...wish(permit({}, permit({ ...forCaller, ...named }))), id: 'other' });
+  for (const denied of [
+    { ...forCaller, data: [...named.data, ...data('related', 'Encounter/e').data] },
+    { ...named, actor: [actor(ref('Practitioner/absent')), role] },
+  ])
+    assert.deepEqual(await seen(pep, wish(deny(denied))), but('N'));
 });

@@ -274,7 +274,7 @@ test('the base of the guarded server is asked for, also when its statement does 
   const { url } = await second(t, PATIENT, wish(undefined, { patient: ref(`${ADVERTISED}/Patient/A`) }));
   const pep = await start(t, { consents: { url }, patients: { url } }, HIV, observation('o', A.id));
   pep.fhir.advertised = ADVERTISED;
-  pep.fhir.respond = ({ path }) => (path === '/metadata' ? { body: statementOf() } : undefined);
+  pep.fhir.respond = ({ path }) => ({ '/metadata': { body: statementOf() }, '/Patient': { status: 400 } })[path];
   assert.deepEqual(await pep.found('/Observation?patient=A'), ['Observation/o']);
 });
 
@@ -303,14 +303,15 @@ test('at a facade the size of a page does not count what is withheld, and _count
 
 test('a record with the same BSN counts where $match is not certain of either, or the request fails', async (t) => {
   const merged = { ...patient('M', A.bsn), link: [{ type: 'replaced-by', other: ref('Patient/A') }] };
-  for (const [uncertain, expected] of [
-    [{ body: searchset([PATIENT, merged, patient('X')]) }, [200, 0]],
-    [{ status: 400 }, [503, undefined]],
+  for (const [certain, uncertain, expected] of [
+    [[], { body: searchset([PATIENT, merged, patient('X')]) }, [200, 0]],
+    [[PATIENT], { body: searchset([PATIENT, merged]) }, [200, 0]],
+    [[], { status: 400 }, [503, undefined]],
   ]) {
     const fhir = { lacks: LACKS, patient_search: 'match' };
     const pep = await start(t, { fhir }, merged, HIV, wish(undefined, { patient: ref('Patient/M') }));
     pep.fhir.respond = ({ path, body }) =>
-      path === '/Patient/$match' ? (body.includes('false') ? uncertain : { body: searchset([]) }) : undefined;
+      path === '/Patient/$match' ? (body.includes('false') ? uncertain : { body: searchset(certain) }) : undefined;
     const { status, body } = await pep.get('/Observation?patient=A');
     assert.deepEqual([status, body.total], expected);
   }
@@ -359,19 +360,28 @@ test('at a facade nothing that goes with a resource leaves while its type cannot
   }
 });
 
-test('a reference to an objection at the second server is removed', async (t) => {
+test('a reference to an objection at the second server is removed, and what describes it is withheld', async (t) => {
   const { url } = await second(t, wish(), consent('directive', A.id, undefined, 'treatment'));
   const related = [ref(`${url}/Consent/wish`, 'objection'), ref(`${url}/Consent/directive`, 'directive')];
   const letter = { resourceType: 'DocumentReference', id: 'd', subject: ref('Patient/A'), context: { related } };
-  const pep = await start(t, { consents: { url } }, letter);
+  const trace = { resourceType: 'AuditEvent', id: 'e', entity: [{ what: ref('Patient/A') }, { what: related[0] }] };
+  const pep = await start(t, { consents: { url } }, letter, trace);
+  assert.equal((await pep.get('/AuditEvent/e')).status, 403);
   assert.deepEqual((await pep.get('/DocumentReference/d')).body.context.related, related.slice(1));
 });
 
-test('a match that names no patient shows nothing, where the server ignores the patient beside _id', async (t) => {
+test('a match that does not name the patient shows nothing, where the server ignores the patient beside _id', async (t) => {
   const pep = await start(t, {}, { resourceType: 'Device', id: 'x' }, { resourceType: 'Specimen', id: 'x' });
   pep.fhir.respond = ({ path, params }) =>
     params.get('_id') === 'x' ? { body: searchset([pep.fhir.current(`${path.slice(1)}/x`)]) } : undefined;
-  for (const type of ['Device', 'Specimen']) assert.deepEqual(await pep.found(`/${type}?patient=A&_id=x`), []);
+  pep.fhir.put({
+    resourceType: 'Appointment',
+    id: 'x',
+    participant: ['B', 'C'].map((id) => ({ actor: ref(`Patient/${id}`) })),
+  });
+  for (const type of ['Device', 'Specimen', 'Appointment'])
+    assert.deepEqual(await pep.found(`/${type}?patient=A&_id=x`), []);
+  assert.equal((await pep.get('/Device?patient=A&_id:exact=x')).status, 403);
 });
 
 test('a facade without reads or lists gives a letter that its PDF names, and the data of merged records', async (t) => {
@@ -403,4 +413,11 @@ test('a facade without reads or lists gives a letter that its PDF names, and the
   const token = await pep.token({ patient_bsn: A.bsn });
   assert.equal((await pep.get('/Binary/pdf', { token })).status, 200);
   assert.deepEqual(entriesOf((await pep.get('/Observation', { token })).body), ['Observation/a', 'Observation/m']);
+});
+
+test("a Consent at one second server may name its patient on the other's base", async (t) => {
+  const patients = await second(t, PATIENT);
+  const consents = await second(t, wish(undefined, { patient: ref(`${patients.url}/Patient/A`) }));
+  const pep = await start(t, { consents: { url: consents.url }, patients: { url: patients.url } }, HIV);
+  assert.equal((await pep.get('/Observation?patient=A')).body.total, 0);
 });

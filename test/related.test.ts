@@ -579,3 +579,23 @@ test('a part of $everything holds nothing of the rest that only a withheld resou
   ])
     assert.deepEqual(entriesOf((await pep.get(path)).body), ['Patient/A', ...expected], path);
 });
+
+test('a document that a withheld letter has attached goes with it', async (t) => {
+  const document = (id) => ({
+    resourceType: 'Bundle',
+    id,
+    type: 'document',
+    entry: [{ resource: own('Condition/inner') }],
+  });
+  const letter = (id, url, more = {}) =>
+    own(`DocumentReference/${id}`, { content: [{ attachment: { url } }], ...more });
+  const pep = await start(t, denyRelated('Encounter/stay'), {}, [
+    ...['of-stay', 'labelled', 'free'].map(document),
+    own('Composition/of-stay'),
+    letter('a', 'Bundle/of-stay', { context: { encounter: [ref('Encounter/stay')] } }),
+    letter('b', 'Composition/of-stay', { context: { encounter: [ref('Encounter/stay')] } }),
+    letter('c', 'Bundle/labelled', labelled('V')),
+    letter('d', 'Bundle/free'),
+  ]);
+  assert.deepEqual(await pep.open(), ['Bundle/free', 'DocumentReference/d']);
+});

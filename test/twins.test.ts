@@ -57,8 +57,9 @@ test('a server that repeats the search in its links gives the same pages', async
     const [found, offset] = [matching(request, stored), Number(params.get('_offset'))];
     params.set('_offset', `${offset + 100}`);
     const link = offset + 100 < found.length ? [{ relation: 'next', url: `${base}/Observation?${params}` }] : undefined;
-    return { body: searchset(found.slice(offset, offset + 100), [], { total: found.length, link }) };
+    return { body: searchset(found.slice(offset, offset + 100), [], { total: Math.max(offset, found.length), link }) };
   });
+  assert.deepEqual((await assertAlike(twins, '/Observation?patient=A&_count=100&_offset=231'))[0].entries, []);
   const pages = await assertAlike(twins, '/Observation?patient=A&_count=100&_offset=0');
   assert.deepEqual(
     pages.map(({ entries }) => entries.length),

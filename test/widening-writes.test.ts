@@ -325,3 +325,33 @@ test('a Composition that a grant only selects hands nothing over', async (t) => 
     assert.deepEqual([status, entriesOf(body).includes('Observation/closed')], [200, isGiven]);
   }
 });
+
+test('what HAPI takes for empty is empty', async (t) => {
+  const pep = await start(t);
+  for (const note of [{ text: '\u001f' }, { extension: [{ url: 'urn:a' }] }]) {
+    const body = { resourceType: 'Task', for: subject, note: [note] };
+    await pep.refuses(pep.send('POST', '/Task', { body }), 'write_not_permitted');
+  }
+});
+
+test('an element in a form that the server drops counts as changed', async (t) => {
+  const period = { end: '2020' };
+  const role = { resourceType: 'PractitionerRole', id: 'r', period };
+  const partOf = 'http://hl7.org/fhir/StructureDefinition/event-partOf';
+  const result = observation('o', A.id, { extension: [{ url: partOf, valueReference: ref('Procedure/p') }] });
+  const forOthers = { actor: [actor(organization('00000099'))], ...data('related', 'Procedure/p') };
+  const pep = await start(
+    t,
+    role,
+    { resourceType: 'Observation', id: 'o', subject, extension: result.extension },
+    consent('wish', A.id, deny(forOthers)),
+  );
+  await pep.refuses(pep.put({ ...role, period: undefined, _period: period }), 'write_not_permitted');
+  const put = (start) =>
+    pep.send('PUT', '/Observation/o', {
+      headers: { 'Content-Type': 'application/fhir+xml', Accept: 'application/fhir+json' },
+      body: `<Observation xmlns="http://hl7.org/fhir"><id value="o"/>${start}<valueReference><reference value="Procedure/p"/></valueReference></extension><subject><reference value="Patient/A"/></subject></Observation>`,
+    });
+  await pep.refuses(put(`<extension><url value="${partOf}"/>`), 'not_allowed');
+  assert.notEqual((await put(`<extension url="${partOf}">`)).status, 403);
+});

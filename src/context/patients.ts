@@ -65,7 +65,7 @@ export class Patients {
 
   private async recordsOf({ id = '', bsn }: Patient, reader: Reader): Promise<Records> {
     const records: Records = new Map();
-    let found = bsn ? (await withBsn(bsn, reader)).filter((record) => bsnsIn(record).includes(bsn)) : [];
+    let found = bsn ? (await withBsn(bsn, reader, true)).filter((record) => bsnsIn(record).includes(bsn)) : [];
     if (bsn && found.length === 0 && reader.server.settings.patient_search === 'match')
       throw new Refusal('lookup_unavailable', { reason: "Patient/$match finds no record with this Patient's BSN" });
     let next = [id];
@@ -126,12 +126,12 @@ export class Patients {
 }
 
 /** The records that have this BSN, or once had it. By default as a form, which keeps it out of the server's log of URLs. */
-export async function withBsn(bsn: string, reader: Reader): Promise<Element[]> {
+export async function withBsn(bsn: string, reader: Reader, wantsAll = false): Promise<Element[]> {
   const way = reader.server.settings.patient_search;
   const identifier = way === 'get' ? `${BSN_SYSTEM}|${bsn}` : bsnSearchValue(bsn);
   const records =
     way === 'match'
-      ? await matchesOf(bsn, reader)
+      ? await matchesOf(bsn, reader, wantsAll)
       : await reader.search({ type: 'Patient', params: { identifier }, post: true });
   const strangers = records.filter((record) => !allBsnsIn(record).includes(bsn));
   if (strangers.length === 0) return records;
@@ -141,12 +141,13 @@ export async function withBsn(bsn: string, reader: Reader): Promise<Element[]> {
   throw new Refusal('answer_withheld', { reason });
 }
 
-/** A match may be a mere likeness. Of two records with one BSN, neither is a certain match. */
-async function matchesOf(bsn: string, reader: Reader): Promise<Element[]> {
+/** A match may be a mere likeness. Of two records with one BSN, at most one is a certain match. */
+async function matchesOf(bsn: string, reader: Reader, wantsAll: boolean): Promise<Element[]> {
   const hasIt = (record: Element): boolean => allBsnsIn(record).includes(bsn);
   const certain = await reader.match(BSN_SYSTEM, bsn, true);
-  if (certain.length > 0) return certain.filter((record) => hasIt(record) || !bsnsIn(record).some(isBsn));
-  return (await reader.match(BSN_SYSTEM, bsn, false).catch(unlessRefused))?.filter(hasIt) ?? [];
+  const likely =
+    wantsAll || certain.length === 0 ? await reader.match(BSN_SYSTEM, bsn, false).catch(unlessRefused) : [];
+  return [...certain.filter((record) => hasIt(record) || !bsnsIn(record).some(isBsn)), ...(likely ?? []).filter(hasIt)];
 }
 
 /** An old BSN may have been a slip, and be another patient's here. */

@@ -20,7 +20,7 @@ import { PAGE_SIZE } from '../upstream/lookup.js';
 import type { Paging, ResultPage } from '../upstream/pages.js';
 import { pagesOf, SearchTooLong, unlessIncomplete } from '../upstream/pages.js';
 import { permitAsApplied } from './applied-search.js';
-import { pageOfMatches } from './own-page.js';
+import { offsetIn, pageOfMatches } from './own-page.js';
 
 export const MAX_MATCHES = 10_000;
 const PAGING: Paging = { size: PAGE_SIZE, maxPages: 500 };
@@ -142,7 +142,8 @@ export async function withoutRestricted(
   const isLimited =
     repeated.document &&
     repeated.status === 200 &&
-    Number(valueAt(repeated.document.root, 'total') ?? 0) <= visible.length &&
+    // Past the end, HAPI gives the offset as the total.
+    Number(valueAt(repeated.document.root, 'total') ?? 0) <= Math.max(visible.length, offsetIn(search.params)) &&
     // A server's token for a page may fit only the limited search that it came from.
     (response.status !== 200 || matchesIn(repeated, permit) <= matchesIn(response, permit));
   return isLimited ? { ...repeated, headers: response.headers, holdsNoRestricted: true } : response;
@@ -154,8 +155,13 @@ export async function withoutRestricted(
  */
 export function hasOwnPages({ server }: RequestScope, { request, patient, restrictions }: Permit): boolean {
   const isPlain = isSearch(request) && !request.operation && !request.page?.upstreamTarget;
-  const mayHide = !!restrictions || (request.type !== 'Patient' && paramValue(request.params, '_id') !== undefined);
-  return isPlain && mayHide && !!patient && server.lacks('referrer-search');
+  const hasList = paramValue(request.params, '_id') !== undefined || (patient?.ids?.length ?? 0) > 1;
+  return (
+    isPlain &&
+    (!!restrictions || (request.type !== 'Patient' && hasList)) &&
+    !!patient &&
+    server.lacks('referrer-search')
+  );
 }
 
 /** Undefined when the server does not give all matches. */

@@ -50,7 +50,8 @@ export function createHolder(
   const second = (name: 'consents' | 'patients'): FhirServer => {
     const settings = config[name];
     if (!settings) return fhirServer;
-    const bases = new Addresses(config.public_url, settings.url, [...settings.advertised_urls, ...addresses.all]);
+    const seconds = [config.consents, config.patients].flatMap((one) => (one ? [one.url, ...one.advertised_urls] : []));
+    const bases = new Addresses(config.public_url, settings.url, [...new Set([...seconds, ...addresses.all])]);
     addresses.followers.push(bases);
     const server = new FhirServer(name, settings, settings.version ?? config.fhir.version, bases);
     // What it holds may refer to the guarded server by a base that only that server can tell.

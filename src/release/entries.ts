@@ -1,10 +1,8 @@
 import { type Element, Unreadable, valueAt } from '../fhir/document/document.js';
-import { ownerOf } from '../fhir/ownership/owner-of.js';
-import { NOBODY, UNNAMED } from '../fhir/ownership/patient.js';
 import { isSharedType } from '../fhir/ownership/rules.js';
-import { keyOf, linksIn, readReference, versionedKeyOf, withVersion } from '../fhir/references.js';
+import { isLocal, keyOf, linksIn, readReference, versionedKeyOf, withVersion } from '../fhir/references.js';
 import { isIdentifiedBy } from '../fhir/request/condition.js';
-import { isInclude, isPatientParam, paramValue } from '../fhir/request/params.js';
+import { isInclude, paramValue } from '../fhir/request/params.js';
 import { type FhirRequest, isSearch, type Param } from '../fhir/request/request.js';
 import { linksOf } from '../fhir/search-result.js';
 import { Owners } from '../holder/owners.js';
@@ -38,7 +36,10 @@ export async function judgeEntries(
   await findOldVersions(scope, request, check, bundle);
   await check.restrictions?.expect(all);
   await owners.prefetch(all, check.patientIds);
-  const namesNoOne = (resource: Element): boolean => [NOBODY, UNNAMED].includes(ownerOf(resource, scope.holder, []));
+  const namesPatient = (resource: Element): boolean =>
+    linksIn(resource, scope.holder.addresses).some(
+      (link) => isLocal(link) && link.type === 'Patient' && check.patientIds.includes(link.id ?? ''),
+    );
   const judged: JudgedEntry[] = [];
   let seen = 0;
   for (const entry of bundle.children('entry')) {
@@ -62,8 +63,7 @@ export async function judgeEntries(
       : ruling === 'foreign' && isSearch(request) && isPatients;
     // Beside `_id` some servers ignore the patient. A failure would show that another patient has a resource with that id.
     const isStray = (one: Element): boolean =>
-      isFaulty ||
-      (isMatch && isPatients && request.params.some(isPatientParam) && ruling !== 'leaves' && namesNoOne(one));
+      isFaulty || (isMatch && isPatients && check.patientIds.length > 0 && ruling !== 'leaves' && !namesPatient(one));
     if (!isDocument && resource && isAskedById(resource, request.params) && isStray(resource)) ruling = 'restricted';
     else if (isMatch && isFaulty) throw new Refusal('answer_withheld', { reason: "a match is not this patient's" });
     // Also of another patient's resource, a notice would show that it exists.

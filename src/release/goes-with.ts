@@ -93,11 +93,22 @@ export class GoesWith {
     return stored.filter((one) => !own.has(keyOf(one)) && identifiersOf(one).some((id) => copied.has(tokenOf(id))));
   }
 
-  /** What a Consent names takes along each Binary that it links to in any way, also once it is deleted. */
+  /** What a Consent names takes along each Binary or Bundle that it links to in any way, also once it is deleted. */
   async namedReferrersOf(resource: Element): Promise<Element[]> {
-    if (resource.resourceType !== 'Binary') return [];
+    if (resource.resourceType !== 'Binary' && resource.resourceType !== 'Bundle') return [];
     const named = await this.related.readAllLast(this.named.records.filter((key) => !key.startsWith('Consent/')));
-    return named.filter((other) => localKeysIn(other, this.reader.server.addresses).includes(keyOf(resource)));
+    return named.filter((other) => this.refersTo(other, resource));
+  }
+
+  /** The letters whose content is this stored Bundle. Undefined when that cannot be told. */
+  async lettersWith(resource: Element): Promise<Element[] | undefined> {
+    const ids = resource.resourceType === 'Bundle' && this.isInEffect ? await this.related.ids() : [];
+    const letters = ids.length > 0 ? await this.reader.searchOfPatient('DocumentReference', ids) : [];
+    return letters?.filter((letter) => this.refersTo(letter, resource));
+  }
+
+  private refersTo(referrer: Element, target: Element): boolean {
+    return localKeysIn(referrer, this.reader.server.addresses).includes(keyOf(target));
   }
 
   /** The resources that a Binary belongs to, or a Specimen or a home that names no patient. Undefined when that cannot be told. */

@@ -12,7 +12,7 @@ import { labelsOf } from '../fhir/consent/selectors.js';
 import type { Element } from '../fhir/document/document.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
 import { belongsTo } from '../fhir/ownership/patient.js';
-import { keyOf, type Reference } from '../fhir/references.js';
+import { keyOf, linksIn, type Reference } from '../fhir/references.js';
 import { DESCRIBES, GoesWith, isJudgedApart, type Named } from './goes-with.js';
 
 /** A Provenance of a Binary of a DocumentReference is two steps. */
@@ -52,6 +52,11 @@ export class Grounds {
   async of(resource: Element, inEmergency: boolean, via: readonly string[] = []): Promise<string | undefined> {
     if (this.isHiddenConsent(resource)) return keyOf(resource);
     if (!this.isInEffect && ![resource, ...resource.children('contained')].some(isJudgedApart)) return undefined;
+    const targets = (DESCRIBES[resource.resourceType ?? ''] ?? []).flatMap((name) => resource.children(name));
+    const elsewhere = targets
+      .flatMap((one) => linksIn(one, this.server.addresses))
+      .find((link) => this.isHiddenElsewhere(link));
+    if (elsewhere) return elsewhere.key;
     const { interaction, type } = this.permit.request;
     // What the caller creates is no part of the record that a date or an author was meant for.
     const isNew = interaction === 'create' && resource.resourceType === type && via.length === 0;
@@ -71,10 +76,12 @@ export class Grounds {
       return grounds;
     };
     const described = await this.goesWith.describedBy(resource, via.length > 0);
-    if (!described) return 'a server that cannot be searched for what it is a copy of';
-    const inherited = (await groundsOf([...described, ...(await this.goesWith.namedReferrersOf(resource))])).find(
-      Boolean,
-    );
+    // A letter and the Bundle that it has attached would lead to each other.
+    const isFromLetter = via.includes('DocumentReference') && resource.resourceType === 'Bundle';
+    const letters = isFromLetter ? [] : await this.goesWith.lettersWith(resource);
+    if (!described || !letters) return 'a server that cannot be searched for what it goes with';
+    const named = isFromLetter ? [] : await this.goesWith.namedReferrersOf(resource);
+    const inherited = (await groundsOf([...described, ...letters, ...named])).find(Boolean);
     if (inherited) return inherited;
     const referrers = await this.goesWith.referrersOf(resource);
     if (!referrers) return 'a server that cannot be searched for what refers to it';

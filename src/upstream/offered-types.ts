@@ -4,7 +4,7 @@ import { valueAt, valuesAt } from '../fhir/document/document.js';
 import { copy } from '../text.js';
 import type { ServerAccess } from './call.js';
 import type { FhirServer } from './fhir-server.js';
-import { lookUpPages, lookUpStatement, refusedWith, unlessRefused } from './lookup.js';
+import { lookUpPages, lookUpStatement, refusedWith, type Search, unlessRefused } from './lookup.js';
 
 const KEPT_MS = 300_000;
 /** Matches no resource. */
@@ -34,8 +34,12 @@ export async function learnOwnBase(access: ServerAccess): Promise<void> {
   const { server } = access;
   if (server.addresses.hasSeenOwn || server.isAskedForBase) return;
   const isUp = (await offeredTypes(access)) !== undefined;
-  if (!server.addresses.hasSeenOwn)
-    await lookUpPages(access, { type: 'Patient', params: { _id: NO_ID } }, () => undefined).catch(unlessRefused);
+  const searches: Search[] = [
+    { type: 'Patient', params: { _id: NO_ID } },
+    { type: 'Condition', params: { patient: `Patient/${NO_ID}` } },
+  ];
+  for (const search of searches)
+    if (!server.addresses.hasSeenOwn) await lookUpPages(access, search, () => undefined).catch(unlessRefused);
   server.isAskedForBase = isUp;
 }
 

@@ -122,7 +122,9 @@ for (const version of ['R4', 'STU3'] as const) {
 
       const stored = await read(isEntry ? at(parse(text), 'entry.response.location')[0] : location);
       // The proxy judges a link to an entry as one to that entry's resource.
-      const body = JSON.stringify(isEntry ? at(parse(sent.body), 'entry.resource')[0] : parse(sent.body));
+      // It judges a control character as no value.
+      const written = isEntry ? at(parse(sent.body), 'entry.resource')[0] : parse(sent.body);
+      const body = JSON.stringify(written).replaceAll('\\u001f', '');
       const judged = JSON.parse(body.replace(new RegExp(`("(?:reference|url)":\\[?")${URN}`, 'g'), `$1${other}`));
       assert.equal(stored.resourceType, plain.resourceType, text);
       assert.deepEqual(meaning(stored), meaning(judged), `${story}\nStored: ${JSON.stringify(stored)}`);

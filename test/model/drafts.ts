@@ -97,6 +97,7 @@ export function disguise({ pick, chance }: Random, original: Json, { keys, bsns 
       { [name]: twice(other(value)) },
       { [name]: twice(other(value)) },
       { [name]: twice(empty) },
+      { [name]: typeof value === 'string' ? '\u001f' : { extension: [{ url: 'urn:a' }] } },
       { vendorField: pick(['a', other(value)]) },
       'url' in parent ? { reference: pick(keys) } : { vendorField: {} },
       parent === resource.requester ? { onBehalfOf: organization(CALLER_URA) } : { vendorField: '' },

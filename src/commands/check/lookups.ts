@@ -59,7 +59,11 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
           `warning: ${config.ura} ${server.name} ignores ${type}?${param}, so that look-up lists every ${type}. ${lacking(server, lack)}`,
         );
     };
-    if (!server.lacks(lack)) add(server, `${type}?${param}`, lookUp, lacking(server, lack));
+    const advice = async (): Promise<string> =>
+      post && (await works(lookUp, server, { patient_search: 'get' }, limits))
+        ? `It takes no search as a form. Under ${server.name}, set patient_search: get`
+        : lacking(server, lack);
+    if (!server.lacks(lack)) add(server, `${type}?${param}`, lookUp, advice);
   };
   const addByPatient = (server: FhirServer, type: 'Consent' | 'Task', otherwise: string): void => {
     const lookUp = (reader: Reader): Promise<void> =>

@@ -108,9 +108,14 @@ export class Actors {
   ) {}
 
   /** Undefined when the provision names no actor but the custodian. */
-  recipientOf(provision: Element): Recipient | undefined {
+  recipientOf(provision: Element, isDeny: boolean): Recipient | undefined {
     const actors = provision.children('actor').filter((actor) => !isCustodian(actor));
-    return actors.length > 0 ? alternatives(actors.map((actor) => this.matchActor(actor))) : undefined;
+    return actors.length > 0
+      ? alternatives(
+          actors.map((actor) => this.matchActor(actor)),
+          isDeny,
+        )
+      : undefined;
   }
 
   /** The URAs of each custodian. */
@@ -211,9 +216,10 @@ function custodiansIn(provision: Element): Element[] {
   return provision.children('actor').flatMap((actor) => (isCustodian(actor) ? actor.children('reference') : []));
 }
 
-function alternatives(named: readonly Recipient[]): Recipient {
+/** A deny is as specific as any of its actors that may be the caller. */
+function alternatives(named: readonly Recipient[], isDeny = false): Recipient {
   const match = anyOf(named.map((one) => one.match));
-  const ranks = named.flatMap((one) => (one.match === match ? one.rank : []));
+  const ranks = named.flatMap((one) => (one.match === match || (isDeny && one.match === undefined) ? one.rank : []));
   return { match, rank: ranks.reduce((highest, rank) => Math.max(highest, rank), 0) };
 }
 

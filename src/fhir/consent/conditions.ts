@@ -47,7 +47,7 @@ export function conditionsOf(provision: Element, isDeny: boolean, outer: Conditi
       outer.isSurelyHere &&
       !areOthers([...actors.keepersOf(provision), ...actors.custodiansOf(provision)]) &&
       (isDeny || isForEmergency(provision) || actors.isInCustodyHere(provision)),
-    recipient: actors.recipientOf(provision) ?? outer.recipient,
+    recipient: actors.recipientOf(provision, isDeny) ?? outer.recipient,
     purpose: purposeOf(provision.children('purpose'), isDeny, purposes) ?? outer.purpose,
     actions: provision.children('action').length > 0 ? valuesAt(provision, 'action.coding.code') : outer.actions,
   };

@@ -103,10 +103,12 @@ function addsToLimit(permit: ConsentRuling, { type }: ConsentRuling): boolean {
 }
 
 /** A named resource is more specific than a named context or author. */
-function dataRank({ selectors }: Provision): number {
+function dataRank({ type, selectors }: Provision): number {
   const meanings = selectors.flatMap(({ data }) => data.map(({ meaning }) => meaning));
   if (meanings.length === 0) return 0;
-  return meanings.every((meaning) => meaning === 'instance') ? 3 : 2;
+  // One more item must not weaken a deny, nor strengthen a permit.
+  const isNamed = type === 'deny' ? meanings.includes('instance') : meanings.every((meaning) => meaning === 'instance');
+  return isNamed ? 3 : 2;
 }
 
 function namesData(provision: Provision): boolean {

@@ -49,7 +49,8 @@ export const RELATIONS = {
     { whole: 'DiagnosticReport', path: 'presentedForm', parts: ['DocumentReference'] },
     // With the results of a report that it contains.
     { whole: 'Procedure', path: 'report', parts: ['DiagnosticReport', 'DocumentReference', 'Composition', ...RESULTS] },
-    { whole: 'DiagnosticReport', path: 'imagingStudy', parts: ['ImagingStudy'] },
+    { whole: 'DiagnosticReport', path: 'imagingStudy', parts: ['ImagingStudy', 'ImagingManifest'] },
+    { whole: 'DocumentReference', path: 'content.attachment', parts: ['Composition'] },
     { whole: 'DiagnosticReport', path: 'media.link', parts: ['Media'] },
     { whole: 'DiagnosticReport', path: 'image.link', parts: ['Media'] },
     { whole: 'Task', path: 'focus' },

@@ -78,7 +78,7 @@ export function mayBeObjection(
     provisions.some((one) => isDeny(one) && isOnSharing(one)) || deniesInGeneral(consent);
   if (hasOwnScope) return hasPolicyRule(consent, /opt-?out/i) || withholds();
   const isLimited = hasPolicyRule(consent, /opt-?in/i) && (has(consent, DATA_ELEMENTS) || provisions.length > 0);
-  return hasPolicyRule(consent, /opt-?out/i) || provisions.some(isOnSharing) || isLimited;
+  return hasPolicyRule(consent, /opt-?out/i) || provisions.some(isOnSharing) || withholds() || isLimited;
 }
 
 export function hasPolicyRule(consent: Element, option: RegExp): boolean {
@@ -107,10 +107,10 @@ function isOnSharing(provision: Element): boolean {
   return has(provision, DATA_ELEMENTS) || namesRecipient || deniesUse;
 }
 
-/** Whether it has a deny, and neither its categories nor a `code` in that deny say that it is of something else. */
+/** Whether it has a deny without a `code`, which could be a treatment's, and may be a plain consent by its categories. */
 function deniesInGeneral(consent: Element): boolean {
   const categories = select(consent, 'category.coding').flatMap(codesOf);
-  const isGeneral = categories.length > 0 && categories.every((code) => GENERAL.includes(code));
+  const isGeneral = categories.some((code) => GENERAL.includes(code)) || scopeCodings(consent).length === 0;
   return isGeneral && descendants(consent).some((one) => isDeny(one) && !has(one, ['code']));
 }
 

@@ -2,7 +2,7 @@
 // as attributes and the narrative as markup, and JSON keeps the extensions of a primitive apart, under `_name`.
 
 import { SaxesParser } from 'saxes';
-import type { Element } from './document.js';
+import { type Element, onlyNames } from './document.js';
 import { attributesAt, XmlElement } from './xml-tree.js';
 
 /** A contained resource has its type as the member `resourceType`. */
@@ -26,17 +26,24 @@ function fromJson(element: Element): CompleteElement {
   for (const [key, extras] of [...members].filter(([key]) => key.startsWith('_'))) {
     const items = members.get(key.slice(1)) ?? [];
     // Only a primitive has such a twin. Any other stays under its own name, so that nothing is overlooked.
-    if (items.some((item) => item.members.size > 0) || extras.some((extra) => extra.value !== undefined)) continue;
+    if (items.some((item) => item.members.size > 0) || !extras.every(isOfPrimitive)) continue;
     for (const [index, extra] of extras.entries()) items[index] = { ...extra, value: items[index]?.value };
     members.set(key.slice(1), items).delete(key);
   }
   return complete;
 }
 
+function isOfPrimitive({ value, members }: CompleteElement): boolean {
+  return value === undefined && [...members.keys()].every((name) => name === 'id' || name === 'extension');
+}
+
 function fromXml(element: XmlElement, text: string): CompleteElement {
   const complete = started(element, element.value);
+  // A server reads these two either as an attribute or as a child. The other form must not pass for that.
+  const as = (name: string, isAttribute: boolean): string =>
+    isAttribute === (!element.resourceType && onlyNames(name, element)) ? name : `misplaced ${name}`;
   for (const { name, start, end } of element.name ? attributesAt(text, element.start) : []) {
-    if (name === 'id' || name === 'url') add(complete, name, primitive(text.slice(start + 1, end - 1)));
+    if (name === 'id' || name === 'url') add(complete, as(name, true), primitive(text.slice(start + 1, end - 1)));
   }
   // The reader skips a narrative wherever it stands, so it is what the element's children leave uncovered.
   const bounds = [element.resource ?? element, ...element.inner];
@@ -48,7 +55,7 @@ function fromXml(element: XmlElement, text: string): CompleteElement {
     if (start >= 0)
       add(complete, 'div', primitive(plainMarkup(gap.slice(start).replace(/<\/(?![^<>]*\bdiv\s*>)[^<>]*>$/, ''))));
   }
-  for (const child of element.inner) add(complete, child.name, fromXml(child, text));
+  for (const child of element.inner) add(complete, as(child.name, false), fromXml(child, text));
   return complete;
 }
 

@@ -94,10 +94,20 @@ export function urlOf(extension: Element): string {
   return extension.url ?? soleValueAt(extension, 'url') ?? '';
 }
 
-/** Whether there is no value in it. An element's own `id` is none. */
+/** Whether there is no value in it. */
 export function isEmpty(element: Element): boolean {
-  if (element.value?.trim() || element.resourceType) return false;
-  return element.children().every((child) => child.name === 'id' || isEmpty(child));
+  if (!isBlank(element.value ?? '') || element.resourceType) return false;
+  return element.children().every((child) => onlyNames(child.name, element) || isEmpty(child));
+}
+
+/** To Java some control characters are white space too. */
+export function isBlank(text: string): boolean {
+  return !/[^\s\p{Cc}]/u.test(text);
+}
+
+/** An element's own `id` and an extension's `url` are no content. */
+export function onlyNames(member: string, parent: Element): boolean {
+  return member === 'id' || (member === 'url' && /^(?:extension|modifierExtension)$/.test(parent.name));
 }
 
 /** The members of an element whose format does not group them. */

@@ -117,6 +117,8 @@ export function wideningParams(request: FhirRequest): Param[] {
   const widening = request.params.filter((param) => {
     const { name, value } = param;
     if (name === '_sort') return /[.:]/.test(value);
+    // Some servers ignore all else beside `_id`, and the guard against that knows only the plain one.
+    if (name.startsWith('_id:')) return true;
     if (RESULT_PARAMS.has(name) || PLAIN_FILTERS.has(nameWithoutModifier(name))) return name.includes('.');
     if (own?.params) return !own.params.includes(name);
     return name.startsWith('_') || (name.includes('.') && !isPatientParam(param));

@@ -1,6 +1,6 @@
 // Where a resource departs from FHIR's structure. One server keeps such an element, and another drops it.
 
-import { type Element, type Member, valuesAt } from '../document/document.js';
+import { type Element, isBlank, type Member, onlyNames, valuesAt } from '../document/document.js';
 import { View, withoutEmpty } from '../document/view.js';
 import type { Change } from '../request/patch.js';
 import type { FhirVersion } from '../request/request.js';
@@ -117,8 +117,8 @@ function containedProblem(parent: Element, contained: readonly Element[]): Fault
 
 /** An element that holds only empty ones is not bare, so that its fault is named where it is. */
 function isBare(item: Element): boolean {
-  if (item.value !== undefined) return item.value.trim() === '';
-  return item.resourceType === undefined && item.members().every(({ name }) => name === 'id');
+  if (item.value !== undefined) return isBlank(item.value);
+  return item.resourceType === undefined && item.members().every(({ name }) => onlyNames(name, item));
 }
 
 function formOf(
