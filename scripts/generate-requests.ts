@@ -13,7 +13,7 @@ const INTRODUCTION = `# Requests
 
 <!-- Generated from policies/*/requests.txt by scripts/generate-requests.ts. -->
 
-These are the requests that each shipped policy allows, below the FHIR base. \`npm test\` sends each one to its compiled policy.
+These are the requests that each shipped policy allows, below the FHIR base. [Use cases](use-cases.md) says which need consent.
 \`{patient}\` is the Patient's id and \`{bsn}\` their BSN. A read is \`GET {type}/{id}\`. In a URL, write \`|\` as \`%7C\`.
 
 A search must keep the filters that are shown: \`Immunization?patient={patient}\` is refused without \`status=completed\`. Unless its

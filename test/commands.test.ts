@@ -26,7 +26,7 @@ test('explain shows the input or the verdict, and neither asks Mitz nor forwards
     /^Refused \(403 not_allowed\): Mitz has no consent .*GGC002.*Policy pzp_gf .*: consent_missing.*--json/s,
   );
   const widened = await explain(...claims, 'GET', `${findPatient(A.bsn)}&_revinclude=*`);
-  assert.deepEqual([widened.status, /permit_params .* name=value/.test(widened.stdout)], [1, true]);
+  assert.deepEqual([widened.status, /permit_params.* name=value/.test(widened.stdout)], [1, true]);
   assert.deepEqual([pep.mitz.questions, pep.fhir.forwarded()], [[], []]);
 });
 

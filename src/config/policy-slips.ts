@@ -50,7 +50,7 @@ export function slipsOf(
         },
       ];
       const near = (meant: string): string | undefined => nearest(known, parent, meant);
-      if (Object.keys(members).length === 0) return warn(parent);
+      if (Object.keys(members).length === 0) return warn(cautionFor(parent, example) ? parent : undefined);
       const header = capitalise(key.toLowerCase());
       if (parent.endsWith('.header') && HIDDEN_HEADERS.test(key.toLowerCase())) return warn(undefined);
       if (parent.endsWith('.header') && header !== key) return warn(`${parent}.${header}`);
@@ -59,7 +59,12 @@ export function slipsOf(
       const property = parent === claimsAt ? propertyFrom(key) : undefined;
       const isGuides = input === 'knooppunt' && parent === claimsAt && key === 'properties';
       if (isGuides) return warn(near('user'), 'only the shape gf has');
-      if (!(ANY in members) || property) return warn(near(property ?? key));
+      if (!(ANY in members) || property) {
+        // Where the path goes on, the name that is meant must have members too.
+        const meant = near(property ?? key);
+        const goesOn = dependencies.namesUnder(...path, key).length > 0;
+        return warn(goesOn && !known.some((one) => one.startsWith(`${meant}.`)) ? undefined : meant);
+      }
       const isMapped = issuers.some(({ claims }) => Object.hasOwn(claims, key));
       const meant = Object.keys(CLAIMS).find((claim) => isSlipFor(claim, key));
       return parent === claimsAt && meant && !isMapped
@@ -103,7 +108,7 @@ function pathsIn(members: Members, parent: string): string[] {
 
 /**
  * By its last name, and of equally near ones that under the same parent. Advice that is followed must not make a rule
- * true for everyone, so what is far off gets none, and nothing of the caller's leads to what it is compared with.
+ * true for everyone, so what is far off gets none, and none leads to another part of the input, which it may be compared with.
  */
 function nearest(paths: readonly string[], parent: string, name: string): string | undefined {
   const edits = (path: string): number => {
@@ -114,9 +119,10 @@ function nearest(paths: readonly string[], parent: string, name: string): string
       ? Infinity
       : ofName + (path === `${parent}.${last}` ? 0 : path.startsWith(parent) ? 0.25 : 1.5);
   };
+  const [, part] = parent.split('.');
   const isAlike = (path: string): boolean =>
     ['holder', 'local'].every((word) => name.includes(word) || !path.includes(word)) &&
-    (!parent.startsWith('input.subject') || path.startsWith('input.subject'));
+    (!part || path.split('.')[1] === part || (name.startsWith('subject_') && path.endsWith(`.${name}`)));
   return paths.filter((path) => isAlike(path) && edits(path) < Infinity).sort((a, b) => edits(a) - edits(b))[0];
 }
 

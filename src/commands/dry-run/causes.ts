@@ -42,7 +42,7 @@ function notPermitted(reason: string | undefined): string {
   const name = /^It does not list (.+)/.exec(reason ?? '')?.[1];
   if (name) {
     const widening =
-      'A policy of your own can have it in permit_params as name=value, which lets every caller ask for more. With a chain or _has they can probe what is withheld';
+      'A policy of your own can list it under permit_params, a parameter as name=value. Every caller may then use it, also to probe withheld data or, with an operation, to change data';
     return `the policy does not permit ${name}. Leave it out. ${widening}`;
   }
   return `the policy does not permit a parameter or operation of this request${reason ? ` (${reason})` : ''}`;
