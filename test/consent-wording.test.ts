@@ -265,8 +265,8 @@ test('no category, exception or stray element hides a deny of sharing', async ()
     [deny({ code: [{ code: 'resuscitation' }] }), ALL],
   ])
     assert.deepEqual(await seen(stu3, withoutRule('57016-8', except)), expected, JSON.stringify(except));
-  assert.deepEqual(await seen(stu3, withoutRule('local', deny())), ALL);
-  for (const more of [categories('59284-0', 'local'), { category: undefined }])
+  assert.deepEqual(await seen(stu3, withoutRule('11291000146105', deny())), ALL);
+  for (const more of [categories('59284-0', 'local'), categories('local'), { category: undefined }])
     assert.equal(await seen(stu3, { ...withoutRule('', deny()), ...more }), 'refused');
   assert.deepEqual(await seen(pep, consent('wish', A.id, deny(labels('PSY')), 'local')), but('PSY'));
   assert.equal(await seen(pep, consent('wish', A.id, deny(forCaller), 'local')), 'refused');

@@ -316,3 +316,44 @@ test("a server's message that quotes the proxy's fixed credentials does not leav
     assert.equal((await pep.get('/Observation?patient=A')).text.includes(diagnostics), leaves);
   }
 });
+
+test("a withdrawn letter's PDF stays closed when its letter cannot be searched, or is on a merged record", async (t) => {
+  const withdrawn = { ...letter('d', 'M', 'Binary/letter'), status: 'entered-in-error' };
+  const merged = { ...patient('M', A.bsn), link: [{ type: 'replaced-by', other: ref('Patient/A') }] };
+  const records = [patient(A.id, A.bsn), merged, withdrawn, { ...binary, securityContext: ref('Patient/A') }];
+  for (const lacks of [[], LACKS]) {
+    const pep = await start(t, { policies: [{ use: 'documents' }], fhir: { lacks } }, records);
+    const token = await pep.token({ scope: 'documents' });
+    assert.equal(await pep.status('/Binary/letter', { token }), 403);
+    pep.fhir.respond = ({ path }) => (path.startsWith('/DocumentReference') ? { status: 400 } : undefined);
+    assert.equal(await pep.status('/Binary/letter', { token }), 503);
+  }
+});
+
+test('a read that is not supported is no sign that a Consent is gone, and check tries one', async (t) => {
+  const byBsn = { patient: { identifier: { system: BSN, value: A.bsn } } };
+  const pep = await start(t, { restrictions: { consents: true } }, [
+    ...RECORDS,
+    consent('wish', '', deny(), undefined, byBsn),
+  ]);
+  const body = { resourceType: 'OperationOutcome', issue: [{ severity: 'error', code: 'not-supported' }] };
+  pep.fhir.respond = ({ path }) => (path.startsWith('/Consent/') ? { status: 404, body } : undefined);
+  assert.deepEqual([await pep.status('/Observation/obs-a'), (await pep.check()).status], [503, 1]);
+});
+
+test("the proxy's own pages take the server's format, and lose no match that has no id", async (t) => {
+  const pep = await start(t, { restrictions: { consents: true }, fhir: { lacks: LACKS } });
+  const giving = (...matches) => {
+    pep.fhir.respond = ({ path }) =>
+      path === '/Observation'
+        ? {
+            body: JSON.stringify(searchset(matches, [], { total: undefined })),
+            headers: { 'content-type': 'application/fhir+json' },
+          }
+        : undefined;
+  };
+  giving(observation('a', A.id));
+  assert.deepEqual(entriesOf((await pep.get('/Observation?patient=A&_format=xml')).body), ['Observation/a']);
+  giving(observation(undefined, A.id), observation(undefined, A.id));
+  assert.equal((await pep.get('/Observation?patient=A')).body.entry.length, 2);
+});

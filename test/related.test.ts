@@ -193,7 +193,7 @@ test('the walk takes a few calls for many resources, and none for a patient with
   const [read, calls] = await callsFor('/Observation/free');
   const [search, searchCalls] = await callsFor('/Observation?patient=A');
   assert.deepEqual([read.status, entriesOf(search.body)], [200, ['Observation/free']]);
-  assert.ok(calls <= 9 && searchCalls <= 16, `${calls} and ${searchCalls} calls`);
+  assert.ok(calls <= 9 && searchCalls <= 18, `${calls} and ${searchCalls} calls`);
   pep.fhir.put(consent('wish', A.id, deny(data('instance', 'Observation/o1'))));
   assert.equal((await callsFor('/Observation/free'))[1], 2);
 });
@@ -590,7 +590,9 @@ test('a document that a withheld letter has attached goes with it', async (t) =>
   const letter = (id, url, more = {}) =>
     own(`DocumentReference/${id}`, { content: [{ attachment: { url } }], ...more });
   const pep = await start(t, denyRelated('Encounter/stay'), {}, [
-    ...['of-stay', 'labelled', 'free'].map(document),
+    ...['of-stay', 'labelled', 'of-report', 'free'].map(document),
+    own('DiagnosticReport/r', { ...inStay, presentedForm: [{ url: 'Bundle/of-report' }, { url: 'Media/m' }] }),
+    own('Media/m'),
     own('Composition/of-stay'),
     letter('a', 'Bundle/of-stay', { context: { encounter: [ref('Encounter/stay')] } }),
     letter('b', 'Composition/of-stay', { context: { encounter: [ref('Encounter/stay')] } }),
@@ -598,4 +600,12 @@ test('a document that a withheld letter has attached goes with it', async (t) =>
     letter('d', 'Bundle/free'),
   ]);
   assert.deepEqual(await pep.open(), ['Bundle/free', 'DocumentReference/d']);
+});
+
+test('$everything has no notice for what only a restricted resource leads to, and whose owner is unknown', async (t) => {
+  const report = own('DiagnosticReport/r', { ...labelled('V'), result: [ref('Observation/o')] });
+  const pep = await start(t, undefined, {}, [report]);
+  const body = searchset([patient(A.id, A.bsn), report, { resourceType: 'Observation', id: 'o' }]);
+  pep.fhir.respond = ({ path }) => (path.endsWith('$everything') ? { body } : undefined);
+  assert.deepEqual(entriesOf((await pep.get('/Patient/A/$everything')).body), ['Patient/A']);
 });

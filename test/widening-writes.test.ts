@@ -355,3 +355,35 @@ test('an element in a form that the server drops counts as changed', async (t) =
   await pep.refuses(put(`<extension><url value="${partOf}"/>`), 'not_allowed');
   assert.notEqual((await put(`<extension url="${partOf}">`)).status, 403);
 });
+
+test("an entry's URL has one reading, and a patch has no id by which others could refer to its target", async (t) => {
+  const binary = (id) => ({ resourceType: 'Binary', id, contentType: 'text/plain', data: 'aGk=' });
+  const letter = (owner, url) => ({
+    resourceType: 'DocumentReference',
+    id: owner,
+    subject: ref(`Patient/${owner}`),
+    content: [{ attachment: { url } }],
+  });
+  const pep = await start(
+    t,
+    patient(B.id, B.bsn),
+    binary('of-b'),
+    letter('B', 'Binary/of-b'),
+    letter('A', 'https://a.example'),
+  );
+  const putting = (id, url) => ({ fullUrl: URN, resource: binary(id), request: { method: 'PUT', url } });
+  for (const url of ['Binary/of-b/', '//Binary/of-b'])
+    await pep.refuses(pep.transact(putting('of-b', url), posted(letter('A', URN))), 'write_not_permitted');
+  const linking = patched('DocumentReference/A', { op: 'replace', path: '/content/0/attachment/url', value: URN });
+  await pep.refuses(pep.transact(putting('new', 'Binary/new'), linking), 'write_not_permitted');
+  assert.equal((await pep.transact(putting('new', '/Binary/new'), posted(letter('A', 'Binary/new')))).status, 200);
+
+  const part = [
+    { name: 'type', valueCode: 'delete' },
+    { name: 'path', valueString: 'Patient.active' },
+  ];
+  const resource = { resourceType: 'Parameters', id: 'other-name', parameter: [{ name: 'operation', part }] };
+  pep.reset();
+  await pep.transact({ resource, request: { method: 'PATCH', url: 'Patient/B' } });
+  assert.match(`${pep.fhir.writes()[0].body}`, /^(?!.*other-name).*Patient\.active/s);
+});

@@ -14,6 +14,7 @@ import type { RequestScope } from '../holder/request-scope.js';
 import type { SubjectProperties } from '../policy/caller.js';
 import type { Facts } from '../policy/input.js';
 import type { Need, Policy } from '../policy/policy.js';
+import { Refusal } from '../refusal.js';
 import { fetchedResource } from '../upstream/call.js';
 import type { Target } from './find-patient.js';
 
@@ -100,9 +101,7 @@ export class ContextSources {
       ({ reads }) => reads.content === 'all' || reads.content.includes('referrer_codes'),
     );
     const referrers =
-      current && type === 'Binary' && readsReferrers
-        ? await this.referrersOf(current, request, patient?.ids)
-        : undefined;
+      current && type === 'Binary' && readsReferrers ? await this.referrersOf(current, request, patient) : undefined;
     return {
       holder: holder.config,
       subject: await this.subject(policies),
@@ -116,11 +115,19 @@ export class ContextSources {
     };
   }
 
-  private async referrersOf(binary: Element, { interaction }: FhirRequest, ids: Patient['ids']): Promise<Element[]> {
-    const { reader } = this.scope;
-    return interaction === 'vread'
-      ? reader.referrers.ofVersion(binary, ids)
-      : ((await reader.referrers.of(binary, ids)) ?? []);
+  private async referrersOf(
+    binary: Element,
+    { interaction }: FhirRequest,
+    patient: Patient | undefined,
+  ): Promise<Element[]> {
+    const { holder, reader } = this.scope;
+    const isAmongOwn = reader.server.lacks('referrer-search');
+    const ids = patient && isAmongOwn ? (await holder.patients.personOf(patient)).ids : undefined;
+    const referrers = await reader.referrers.of(binary, ids);
+    // A policy would take none for a Binary that no letter has withdrawn.
+    if (!referrers && patient)
+      throw new Refusal('lookup_unavailable', { reason: 'the server refuses the search for the letters of a Binary' });
+    return interaction === 'vread' ? reader.referrers.ofVersion(binary, ids) : (referrers ?? []);
   }
 }
 

@@ -28,6 +28,11 @@ export class Attachments {
     return rest && [...usual, ...rest.filter((one) => this.isIn(one))];
   }
 
+  /** The same for a stored Bundle, for which no server has a search. */
+  async inAnyType(): Promise<Element[] | undefined> {
+    return (await this.resourcesOf(this.types(false)))?.filter((one) => this.isIn(one));
+  }
+
   /**
    * A corrected letter gets a new PDF. This gives the old versions that had the Binary, each with its current version.
    * Where the server gives no old versions, it gives the current one. `named` are looked through as well.

@@ -18,7 +18,7 @@ import { isCutSearch } from '../release/result.js';
 import { callServer, searchFor, type UpstreamRequest, type UpstreamResponse } from '../upstream/call.js';
 import { PAGE_SIZE } from '../upstream/lookup.js';
 import type { Paging, ResultPage } from '../upstream/pages.js';
-import { pagesOf, SearchTooLong, unlessIncomplete } from '../upstream/pages.js';
+import { IncompleteSearch, pagesOf, SearchTooLong, unlessIncomplete } from '../upstream/pages.js';
 import { permitAsApplied } from './applied-search.js';
 import { offsetIn, pageOfMatches } from './own-page.js';
 
@@ -39,8 +39,9 @@ export async function allEntries(
     if (applied.grant && !permit.grant)
       throw new Refusal('answer_withheld', { reason: 'the server ignored a filter, without which it takes a grant' });
     for (const one of await judgeEntries(scope, permit.request, check, result)) {
-      if (one.resource && one.mode !== 'outcome')
-        (one.mode === 'match' ? matches : includes).set(versionedKeyOf(one.resource), one);
+      if (!one.resource || one.mode === 'outcome') continue;
+      if (!valueAt(one.resource, 'id')) throw new IncompleteSearch('an entry has no id');
+      (one.mode === 'match' ? matches : includes).set(versionedKeyOf(one.resource), one);
     }
     if (matches.size > MAX_MATCHES) throw new SearchTooLong(`the search has more than ${MAX_MATCHES} matches`);
   }

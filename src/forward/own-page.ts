@@ -90,7 +90,14 @@ export function pageOfMatches(
     ...includedWith(matches, found, params).map((one) => ({ ...pageEntryOf(one), mode: 'include' })),
   ];
   const next = end < all.length ? { window: { ...window, skip: end, position: end } } : undefined;
-  return asResponse(scope, format, { entries, total: all.length, window, next });
+  // A server may answer in another format than was asked for.
+  const text = found[0]?.resource?.source();
+  return asResponse(scope, text ? (text.startsWith('<') ? 'xml' : 'json') : format, {
+    entries,
+    total: all.length,
+    window,
+    next,
+  });
 }
 
 /** The includes by which a resource leads to another of its type. A server lists that one only once, as a match. */

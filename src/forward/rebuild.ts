@@ -74,7 +74,9 @@ function rebuildWrite({ holder }: RequestScope, { request, stored }: Permit, for
     headers['content-type'] = document.root.resourceType ? MEDIA_TYPE[document.format] : JSON_PATCH;
     holder.addresses.localise(document);
     // A server must ignore the id in a create. One that did not would overwrite a resource that was never judged.
-    if (interaction === 'create') for (const id of document.root.children('id')) document.remove(id);
+    // In a transaction, HAPI takes the id of a FHIRPath Patch for another name of what it patches.
+    if (interaction === 'create' || (interaction === 'patch' && document.root.resourceType))
+      for (const id of document.root.children('id')) document.remove(id);
   }
   const params = request.params.filter(({ name }) => name === '_pretty');
   return { method, path, params, format, headers, body: document?.toBuffer(), isWrite: true, isEchoed: true };

@@ -14,6 +14,7 @@ import {
 import { isOwnedThroughReferrers, isSharedType } from '../fhir/ownership/rules.js';
 import type { Reference } from '../fhir/references.js';
 import { isLocal, isUrn, keyOf, linksIn, localKeysIn, readReference, versionedKeyOf } from '../fhir/references.js';
+import { keyOfEntry } from '../fhir/request/bundle-entry.js';
 import type { RequestScope } from './request-scope.js';
 
 /** A Provenance of a Binary of a DocumentReference is two steps. */
@@ -88,10 +89,13 @@ export class Owners {
   /** The stored resource that a transaction's entry with this `urn:` is about, if it is about one. */
   storedAs(fullUrl: string): Reference | undefined {
     const entry = this.transactionEntries().find((one) => valueAt(one, 'fullUrl') === fullUrl);
-    if (!entry || valueAt(entry, 'request.method') === 'POST') return undefined;
-    const [url = ''] = (valueAt(entry, 'request.url') ?? '').split('?');
-    const reference = readReference(url, this.scope.holder.addresses);
-    return isLocal(reference) ? reference : undefined;
+    const key = entry && this.keyOfEntry(entry);
+    return key ? readReference(key) : undefined;
+  }
+
+  private keyOfEntry(entry: Element): string | undefined {
+    const { config, types } = this.scope.holder;
+    return keyOfEntry(entry, config.public_url, types);
   }
 
   /** What was filed under a patient's id is theirs, also when it has the BSN that this record had before. */
@@ -221,7 +225,7 @@ export class Owners {
     const { addresses } = this.scope.holder;
     const storedKey = (entry: Element, resource: Element): string | undefined => {
       if (type === 'transaction')
-        return valueAt(entry, 'request.method') === 'PUT' ? valueAt(entry, 'request.url') : undefined;
+        return valueAt(entry, 'request.method') === 'PUT' ? this.keyOfEntry(entry) : undefined;
       const isOurs =
         type === 'searchset' && addresses.below(valueAt(entry, 'fullUrl') ?? addresses.publicUrl) !== undefined;
       return isOurs ? keyOf(resource) : undefined;

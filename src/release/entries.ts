@@ -72,7 +72,8 @@ export async function judgeEntries(
     // An operation on one patient's record holds another's resource only because something refers to it.
     const isBroughtAlong =
       ruling === 'shared' ||
-      (ruling === 'foreign' && !!request.operation) ||
+      (!!request.operation &&
+        (ruling === 'foreign' || (ruling === 'withheld' && !!resource && !namesPatient(resource)))) ||
       (!!resource && isBeyondPart(resource, request));
     const isAskedFor =
       mode === 'outcome' || (isMatch && (isSearch(request) || isDocument || !isBroughtAlong || !isPatients));

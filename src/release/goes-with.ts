@@ -97,18 +97,13 @@ export class GoesWith {
   async namedReferrersOf(resource: Element): Promise<Element[]> {
     if (resource.resourceType !== 'Binary' && resource.resourceType !== 'Bundle') return [];
     const named = await this.related.readAllLast(this.named.records.filter((key) => !key.startsWith('Consent/')));
-    return named.filter((other) => this.refersTo(other, resource));
+    return named.filter((other) => localKeysIn(other, this.reader.server.addresses).includes(keyOf(resource)));
   }
 
-  /** The letters whose content is this stored Bundle. Undefined when that cannot be told. */
+  /** The letters, reports and the like whose content is this stored Bundle. Undefined when that cannot be told. */
   async lettersWith(resource: Element): Promise<Element[] | undefined> {
-    const ids = resource.resourceType === 'Bundle' && this.isInEffect ? await this.related.ids() : [];
-    const letters = ids.length > 0 ? await this.reader.searchOfPatient('DocumentReference', ids) : [];
-    return letters?.filter((letter) => this.refersTo(letter, resource));
-  }
-
-  private refersTo(referrer: Element, target: Element): boolean {
-    return localKeysIn(referrer, this.reader.server.addresses).includes(keyOf(target));
+    const isDoubtful = resource.resourceType === 'Bundle' && this.isInEffect && this.permit.patient;
+    return isDoubtful ? (await this.related.attachmentsOf(resource)).inAnyType() : [];
   }
 
   /** The resources that a Binary belongs to, or a Specimen or a home that names no patient. Undefined when that cannot be told. */

@@ -77,7 +77,7 @@ export class Grounds {
     };
     const described = await this.goesWith.describedBy(resource, via.length > 0);
     // A letter and the Bundle that it has attached would lead to each other.
-    const isFromLetter = via.includes('DocumentReference') && resource.resourceType === 'Bundle';
+    const isFromLetter = !via.every((one) => one in DESCRIBES) && resource.resourceType === 'Bundle';
     const letters = isFromLetter ? [] : await this.goesWith.lettersWith(resource);
     if (!described || !letters) return 'a server that cannot be searched for what it goes with';
     const named = isFromLetter ? [] : await this.goesWith.namedReferrersOf(resource);

@@ -1,7 +1,7 @@
 // The proxy's own reads and searches. Whatever goes wrong in one is the Refusal `lookup_unavailable`.
 
 import { Client } from 'fhir-kit-client';
-import { type Element, Unreadable } from '../fhir/document/document.js';
+import { type Element, Unreadable, valuesAt } from '../fhir/document/document.js';
 import { writeResource } from '../fhir/document/serialize.js';
 import { MEDIA_TYPE } from '../fhir/request/media.js';
 import { MemoryBudget } from '../net/memory-budget.js';
@@ -73,7 +73,9 @@ export function lookUpResource(
   return lookingUp(access, `a read of ${resourceType}`, async (own) => {
     const reading = version ? client.vread({ resourceType, id, version }) : client.read({ resourceType, id });
     const response = await fetchResource(own, resourceType, id, await requestFor(reading));
-    if (![200, 404, 410].includes(response.status)) throw new SearchRefused(response);
+    const isUnsupported = response.document && valuesAt(response.document.root, 'issue.code').includes('not-supported');
+    if (![200, 404, 410].includes(response.status) || (response.status === 404 && isUnsupported))
+      throw new SearchRefused(response);
     // A gateway answers so too, while the server is away.
     if (
       response.status === 404 &&

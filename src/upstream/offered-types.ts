@@ -29,6 +29,13 @@ export async function isNotOffered(
   return !!offered && (offered.size > 0 ? !offered.has(type) : mayLack || status === 404);
 }
 
+/** For a read that the server refused: it has no such resource if it answered 404, and lists other types only. */
+export async function unlessListed(access: ServerAccess, type: string, error: unknown): Promise<undefined> {
+  const offered = refusedWith(error) === 404 ? await offeredTypes(access) : undefined;
+  if (!offered?.size || offered.has(type)) throw error;
+  return undefined;
+}
+
 /** Asks the server which base it gives for itself. Its statement may say so, or else the links of a search. */
 export async function learnOwnBase(access: ServerAccess): Promise<void> {
   const { server } = access;

@@ -12,7 +12,7 @@ import {
   type Search,
   unlessRefused,
 } from './lookup.js';
-import { isNotOffered } from './offered-types.js';
+import { isNotOffered, unlessListed } from './offered-types.js';
 import { Referrers } from './referrers.js';
 import { versionsBack } from './versions.js';
 
@@ -244,7 +244,10 @@ export class Reader {
   private async readBatch(type: string, ids: readonly string[]): Promise<void> {
     const oneByOne = async (): Promise<Element[]> => {
       const found: (Element | undefined)[] = [];
-      for (const id of ids) found.push(await lookUpResource(this.access, type, id));
+      for (const id of ids)
+        found.push(
+          await lookUpResource(this.access, type, id).catch((error) => unlessListed(this.access, type, error)),
+        );
       return found.filter((one) => one !== undefined);
     };
     const byIds: Search = { type, params: { _id: ids.join(',') }, size: PAGE_SIZE, post: true };

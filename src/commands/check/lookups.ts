@@ -111,7 +111,7 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
       add(
         consentServer,
         'Consent?status',
-        () => checkConsents(accessTo(consentServer), config.ura),
+        (reader) => checkConsents(accessTo(consentServer), config.ura).then(() => reader.read(`Consent/${NO_ID}`)),
         lacking(consentServer, 'consent-list'),
       );
   }

@@ -19,6 +19,8 @@ export interface Listing {
 }
 
 const IN_EXTENSION = 'extension.valueReference';
+/** What an attachment's URL may lead to, beside a Binary or a Bundle. */
+const DOCUMENTS = ['Composition', 'DocumentReference', 'Media', 'QuestionnaireResponse', 'DiagnosticReport'];
 const RESULTS = ['Observation', 'QuestionnaireResponse', 'MolecularSequence', 'Sequence'];
 
 export const RELATIONS = {
@@ -46,11 +48,12 @@ export const RELATIONS = {
     { whole: 'ImagingStudy', path: 'series.specimen', parts: ['Specimen'] },
     { whole: 'MolecularSequence', path: 'specimen', parts: ['Specimen'] },
     { whole: 'Sequence', path: 'specimen', parts: ['Specimen'] },
-    { whole: 'DiagnosticReport', path: 'presentedForm', parts: ['DocumentReference'] },
+    { whole: 'DiagnosticReport', path: 'presentedForm', parts: DOCUMENTS },
+    { whole: 'Communication', path: 'payload.contentAttachment', parts: DOCUMENTS },
     // With the results of a report that it contains.
     { whole: 'Procedure', path: 'report', parts: ['DiagnosticReport', 'DocumentReference', 'Composition', ...RESULTS] },
     { whole: 'DiagnosticReport', path: 'imagingStudy', parts: ['ImagingStudy', 'ImagingManifest'] },
-    { whole: 'DocumentReference', path: 'content.attachment', parts: ['Composition'] },
+    { whole: 'DocumentReference', path: 'content.attachment', parts: DOCUMENTS },
     { whole: 'DiagnosticReport', path: 'media.link', parts: ['Media'] },
     { whole: 'DiagnosticReport', path: 'image.link', parts: ['Media'] },
     { whole: 'Task', path: 'focus' },

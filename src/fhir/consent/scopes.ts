@@ -107,10 +107,10 @@ function isOnSharing(provision: Element): boolean {
   return has(provision, DATA_ELEMENTS) || namesRecipient || deniesUse;
 }
 
-/** Whether it has a deny without a `code`, which could be a treatment's, and may be a plain consent by its categories. */
+/** Whether it has a deny without a `code`, which could be a treatment's, and no `scope` or else a general category. */
 function deniesInGeneral(consent: Element): boolean {
   const categories = select(consent, 'category.coding').flatMap(codesOf);
-  const isGeneral = categories.some((code) => GENERAL.includes(code)) || scopeCodings(consent).length === 0;
+  const isGeneral = categories.some((code) => GENERAL.includes(code)) || ownScopeCodings(consent).length === 0;
   return isGeneral && descendants(consent).some((one) => isDeny(one) && !has(one, ['code']));
 }
 

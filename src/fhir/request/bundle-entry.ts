@@ -3,6 +3,7 @@ import type { Addresses } from '../addresses.js';
 import { binaryContent } from '../binary.js';
 import { type Element, type FhirDocument, type Format, Unreadable, valueAt, valuesAt } from '../document/document.js';
 import { readDocument } from '../document/read.js';
+import type { Types } from '../ownership/rules.js';
 import { isLocal, isUrn, readReference } from '../references.js';
 import { isRuleType } from './as-stored.js';
 import { referencesWrittenBy } from './changed-links.js';
@@ -11,6 +12,7 @@ import { quoteName } from './params.js';
 import type { Message } from './parse.js';
 import { changesOf } from './patch.js';
 import type { FhirRequest } from './request.js';
+import { findRoute } from './routes.js';
 
 const CONDITIONS = {
   ifMatch: 'if-match',
@@ -35,16 +37,31 @@ export function entryMessage(entry: Element, bundle: FhirRequest, answerFormat: 
   }
   const patch = method === 'PATCH' && resource?.resourceType === 'Binary' ? binaryContent(resource) : undefined;
   headers['content-type'] = [patch?.contentType ?? MEDIA_TYPE[bundle.document?.format ?? 'json']];
-  const below = url.startsWith(publicUrl) ? url.slice(publicUrl.length) : url;
-  const target = below.startsWith('/') ? below : `/${below}`;
   return {
     protocol: bundle.protocol,
     method,
-    target,
+    target: targetIn(url, publicUrl),
     headers,
     body: patch?.content ?? (resource && Buffer.from(resource.source())),
     isEntry: true,
   };
+}
+
+function targetIn(url: string, publicUrl: string): string {
+  const below = url.startsWith(publicUrl) ? url.slice(publicUrl.length) : url;
+  return below.startsWith('/') ? below : `/${below}`;
+}
+
+/** The `Type/id` that an entry is about, as its own request is read. Undefined when it names none, or will be refused. */
+export function keyOfEntry(entry: Element, publicUrl: string, types: Types): string | undefined {
+  const [path = ''] = targetIn(valueAt(entry, 'request.url') ?? '', publicUrl).split('?');
+  try {
+    const { slots } = findRoute(valueAt(entry, 'request.method') ?? '', path, types);
+    return slots.type && slots.id && `${slots.type}/${slots.id}`;
+  } catch (error) {
+    if (error instanceof Refusal) return undefined;
+    throw error;
+  }
 }
 
 /**
@@ -82,10 +99,19 @@ export interface Written {
  */
 export function checkRedirects(bundle: FhirDocument, written: readonly Written[]): void {
   const urns = new Set(valuesAt(bundle.root, 'entry.fullUrl').filter(isUrn));
-  const check = (element: Element, name: string, mayHold: (name: string) => boolean): void => {
+  // What a JSON Patch refers to cannot be rewritten and judged again, so that must be sure to be new.
+  const isCreate = (entry: Element): boolean =>
+    valueAt(entry, 'request.method') === 'POST' && !valueAt(entry, 'request.ifNoneExist');
+  const created = new Set(
+    bundle.root
+      .children('entry')
+      .filter(isCreate)
+      .map((entry) => valueAt(entry, 'fullUrl')),
+  );
+  const check = (element: Element, name: string, mayHold: (name: string, urn: string) => boolean): void => {
     const value = element.value?.trim() ?? '';
     const steps = name === 'div' || !value.includes('urn:') ? [] : value.split('/');
-    if (steps.some((step) => urns.has(step)) && (steps.length > 1 || !mayHold(name))) {
+    if (steps.some((step) => urns.has(step)) && (steps.length > 1 || !mayHold(name, value))) {
       const detail = `A fullUrl also stands in a ${quoteName(name)}, where the server would replace it. Give the entry a new urn:uuid:.`;
       throw new Refusal('write_not_permitted', { detail });
     }
@@ -100,7 +126,7 @@ export function checkRedirects(bundle: FhirDocument, written: readonly Written[]
     if (document && interaction !== 'patch') check(document.root, '', mayHold);
     if (!document || interaction !== 'patch') continue;
     for (const { steps, items = [] } of changesOf(document.root, type))
-      for (const item of items) check(item, steps.at(-1) ?? '', mayHold);
+      for (const item of items) check(item, steps.at(-1) ?? '', (name, urn) => created.has(urn) && mayHold(name));
     if (stored) check(stored, '', () => false);
   }
 }
