@@ -2,20 +2,16 @@
 
 import { propertyFrom } from '../auth/properties.js';
 import { isSearchParam } from '../fhir/request/params.js';
-import { capitalise, type GuideInput, HIDDEN_HEADERS } from '../policy/input.js';
-import { CLAIMS, INPUT_SCHEMA, type Schema } from '../policy/input-schema.js';
-import type { InputShape, Policy } from '../policy/policy.js';
-import { shapeInput } from '../policy/shapes.js';
+import { capitalise, HIDDEN_HEADERS } from '../policy/input.js';
+import { CLAIMS } from '../policy/input-schema.js';
+import type { Policy } from '../policy/policy.js';
+import { ANY, cautionFor, exampleOf, isObject, type Members, nearest, pathsIn } from './input-paths.js';
 import type { Config } from './load.js';
 import { describeProblem, distance } from './problems.js';
 import type { HolderConfig } from './schema.js';
 
-/** Stands for any member. */
-const ANY = '*';
 /** A claim with a shorter name is as likely the holder's own as a slip: `client_ip`. */
 const LEAST_SLIP_CHARS = 14;
-
-type Members = Readonly<Record<string, unknown>>;
 
 /** A warning for each path that one of the holders' own policies spells out, and that its input does not have. */
 export function policySlips(holders: Config['holders'], policies: readonly (readonly Policy[])[]): string[] {
@@ -74,58 +70,7 @@ export function slipsOf(
   return look(example, []);
 }
 
-/** In Rego a list or an object is true, also an empty one, and it differs from every text. */
-function cautionFor(path: string, example: Members): string {
-  const value = path
-    .split('.')
-    .slice(1)
-    .reduce<unknown>((inner, name) => (isObject(inner) ? (inner[name] ?? inner[ANY]) : undefined), example);
-  if (Array.isArray(value)) return ' That is a list, so test its items with `in`.';
-  return isObject(value) ? ' That is an object, so test one of its members.' : '';
-}
-
 function isSlipFor(claim: string, key: string): boolean {
   const mayDiffer = key.length >= LEAST_SLIP_CHARS ? 2 : key.startsWith('subject_') ? 1 : 0;
   return distance(claim, key) <= mayDiffer || (key.includes('_') && claim === `subject_${key}`);
-}
-
-/** An input with every member that this shape can have. */
-function exampleOf(shape: InputShape): Members {
-  const fill = ({ type, properties = {}, additionalProperties }: Schema): unknown => {
-    // A search has all that any other request has.
-    if (type !== 'object') return type === 'array' ? [] : 'search-type';
-    const members = Object.entries(properties).map(([name, inner]) => [name, fill(inner)]);
-    return Object.fromEntries(additionalProperties ? [...members, [ANY, []]] : members);
-  };
-  return shapeInput(fill(INPUT_SCHEMA) as GuideInput, shape) as Members;
-}
-
-function pathsIn(members: Members, parent: string): string[] {
-  return Object.entries(members).flatMap(([name, inner]) =>
-    name === ANY ? [] : [`${parent}.${name}`, ...(isObject(inner) ? pathsIn(inner, `${parent}.${name}`) : [])],
-  );
-}
-
-/**
- * By its last name, and of equally near ones that under the same parent. Advice that is followed must not make a rule
- * true for everyone, so what is far off gets none, and none leads to another part of the input, which it may be compared with.
- */
-function nearest(paths: readonly string[], parent: string, name: string): string | undefined {
-  const edits = (path: string): number => {
-    const last = path.slice(path.lastIndexOf('.') + 1);
-    const isPart = last !== name && `_${last}_`.includes(`_${name}_`);
-    const ofName = last === `subject_${name}` ? 0.5 : isPart ? 1 : distance(last, name.slice(0, 64));
-    return ofName > Math.max(1, name.length / 4)
-      ? Infinity
-      : ofName + (path === `${parent}.${last}` ? 0 : path.startsWith(parent) ? 0.25 : 1.5);
-  };
-  const [, part] = parent.split('.');
-  const isAlike = (path: string): boolean =>
-    ['holder', 'local'].every((word) => name.includes(word) || !path.includes(word)) &&
-    (!part || path.split('.')[1] === part || (name.startsWith('subject_') && path.endsWith(`.${name}`)));
-  return paths.filter((path) => isAlike(path) && edits(path) < Infinity).sort((a, b) => edits(a) - edits(b))[0];
-}
-
-function isObject(value: unknown): value is Members {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }

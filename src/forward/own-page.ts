@@ -9,7 +9,8 @@ import { isInclude, paramValue } from '../fhir/request/params.js';
 import type { Cursor, Param } from '../fhir/request/request.js';
 import { linksOf } from '../fhir/search-result.js';
 import type { RequestScope } from '../holder/request-scope.js';
-import { type JudgedEntry, linksAmong, mayBringMore } from '../release/entries.js';
+import { linksAmong, mayBringMore } from '../release/dependents.js';
+import type { JudgedEntry } from '../release/entries.js';
 import { isReleased } from '../release/may-leave.js';
 import type { UpstreamRequest, UpstreamResponse } from '../upstream/call.js';
 

@@ -52,23 +52,32 @@ export class Grounds {
   async of(resource: Element, inEmergency: boolean, via: readonly string[] = []): Promise<string | undefined> {
     if (this.isHiddenConsent(resource)) return keyOf(resource);
     if (!this.isInEffect && ![resource, ...resource.children('contained')].some(isJudgedApart)) return undefined;
-    const targets = (DESCRIBES[resource.resourceType ?? ''] ?? []).flatMap((name) => resource.children(name));
-    const elsewhere = targets
-      .flatMap((one) => linksIn(one, this.server.addresses))
-      .find((link) => this.isHiddenElsewhere(link));
-    if (elsewhere) return elsewhere.key;
     const { interaction, type } = this.permit.request;
     // What the caller creates is no part of the record that a date or an author was meant for.
     const isNew = interaction === 'create' && resource.resourceType === type && via.length === 0;
+    const own = this.consentBehind(resource) ?? (await this.byRule(resource, inEmergency, isNew ? false : undefined));
+    if (own) return own;
+    if (via.length < MAX_STEPS) return this.ofOthers(resource, inEmergency, via, isNew);
+    const holdsMore = resource.resourceType === 'Bundle' || resource.resources().some(isJudgedApart);
+    return holdsMore ? 'a nesting too deep to judge' : undefined;
+  }
+
+  /** The restricting Consent of which it is the signed form, or which it describes at the second server. */
+  private consentBehind(resource: Element): string | undefined {
     const { forms } = this.named;
     const signed = forms.size > 0 ? namesOf(resource).find((name) => forms.has(name)) : undefined;
-    const own = forms.get(signed ?? '') ?? (await this.byRule(resource, inEmergency, isNew ? false : undefined));
-    if (own) return own;
-    if (via.length === MAX_STEPS)
-      return resource.resources().some(isJudgedApart) || resource.resourceType === 'Bundle'
-        ? 'a nesting too deep to judge'
-        : undefined;
+    const targets = (DESCRIBES[resource.resourceType ?? ''] ?? []).flatMap((name) => resource.children(name));
+    const links = targets.flatMap((one) => linksIn(one, this.server.addresses));
+    return links.find((link) => this.isHiddenElsewhere(link))?.key ?? forms.get(signed ?? '');
+  }
 
+  /** The ground that it takes over from the resources that it goes with. */
+  private async ofOthers(
+    resource: Element,
+    inEmergency: boolean,
+    via: readonly string[],
+    isNew: boolean,
+  ): Promise<string | undefined> {
     const groundsOf = async (others: readonly Element[]): Promise<(string | undefined)[]> => {
       const grounds: (string | undefined)[] = [];
       for (const other of others)

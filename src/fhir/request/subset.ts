@@ -51,3 +51,7 @@ export function readParams(request: FhirRequest, asked: readonly Param[], types:
   const params = asked.filter(({ name, value }) => /^_(?:elements|summary|pretty)$/.test(name) && value !== 'count');
   return keepingOwners({ ...request, params }, params, types);
 }
+
+export function isSubset(params: readonly Param[]): boolean {
+  return params.some(({ name }) => name === '_elements' || name === '_summary');
+}
