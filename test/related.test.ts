@@ -609,3 +609,16 @@ test('$everything has no notice for what only a restricted resource leads to, an
   pep.fhir.respond = ({ path }) => (path.endsWith('$everything') ? { body } : undefined);
   assert.deepEqual(entriesOf((await pep.get('/Patient/A/$everything')).body), ['Patient/A']);
 });
+
+test("a patient's record in the log does not name another patient's labelled resource", async (t) => {
+  const pep = await start(t, undefined, {}, [
+    own('Procedure/p', { reasonReference: [ref('Condition/of-a', 'hiv'), ref('Condition/of-b', 'hiv')] }),
+    own('Condition/of-a', labelled('V')),
+    own('Condition/of-b', { ...labelled('V'), subject: ref('Patient/B') }),
+  ]);
+  const answer = await pep.get('/Procedure/p');
+  assert.deepEqual(
+    [answer.body.reasonReference, pep.recordOf(answer).restricted],
+    [undefined, [{ resource: 'Condition/of-a', by: 'label V' }]],
+  );
+});

@@ -15,7 +15,7 @@ export type Members = Readonly<Record<string, unknown>>;
 export function exampleOf(shape: InputShape): Members {
   const fill = ({ type, properties = {}, additionalProperties }: Schema): unknown => {
     // A search has all that any other request has.
-    if (type !== 'object') return type === 'array' ? [] : 'search-type';
+    if (type !== 'object') return { array: [], boolean: true, string: 'search-type' }[type];
     const members = Object.entries(properties).map(([name, inner]) => [name, fill(inner)]);
     return Object.fromEntries(additionalProperties ? [...members, [ANY, []]] : members);
   };
@@ -45,7 +45,9 @@ export function nearest(paths: readonly string[], parent: string, name: string):
   const isAlike = (path: string): boolean =>
     ['holder', 'local'].every((word) => name.includes(word) || !path.includes(word)) &&
     (!part || path.split('.')[1] === part || (name.startsWith('subject_') && path.endsWith(`.${name}`)));
-  return paths.filter((path) => isAlike(path) && edits(path) < Infinity).sort((a, b) => edits(a) - edits(b))[0];
+  return paths
+    .filter((path) => isAlike(path) && edits(path) < Infinity)
+    .sort((a, b) => edits(a) - edits(b) || a.length - b.length)[0];
 }
 
 /** In Rego a list or an object is true, also an empty one, and it differs from every text. */
@@ -55,7 +57,15 @@ export function cautionFor(path: string, example: Members): string {
     .slice(1)
     .reduce<unknown>((inner, name) => (isObject(inner) ? (inner[name] ?? inner[ANY]) : undefined), example);
   if (Array.isArray(value)) return ' That is a list, so test its items with `in`.';
+  if (typeof value === 'boolean') return ' That is true or false, and never equal to a text.';
   return isObject(value) ? ' That is an object, so test one of its members.' : '';
+}
+
+/** What the schema says of it. A name that is near may still hold something else than was meant. */
+export function descriptionOf(path: string): string {
+  const names = path.split('.').slice(1);
+  const schema = names.reduce<Schema | undefined>((inner, name) => inner?.properties?.[name], INPUT_SCHEMA);
+  return schema?.description ? ` Check that it holds what you need: "${schema.description}"` : '';
 }
 
 export function isObject(value: unknown): value is Members {

@@ -5,7 +5,7 @@ import { isSearchParam } from '../fhir/request/params.js';
 import { capitalise, HIDDEN_HEADERS } from '../policy/input.js';
 import { CLAIMS } from '../policy/input-schema.js';
 import type { Policy } from '../policy/policy.js';
-import { ANY, cautionFor, exampleOf, isObject, type Members, nearest, pathsIn } from './input-paths.js';
+import { ANY, cautionFor, descriptionOf, exampleOf, isObject, type Members, nearest, pathsIn } from './input-paths.js';
 import type { Config } from './load.js';
 import { describeProblem, distance } from './problems.js';
 import type { HolderConfig } from './schema.js';
@@ -41,7 +41,7 @@ export function slipsOf(
         {
           cause: `${name} reads ${parent}.${key}, which ${cause}`,
           suggestion: meant
-            ? `Did you mean ${meant}?${cautionFor(meant, example)}`
+            ? `Did you mean ${meant}?${cautionFor(meant, example)}${descriptionOf(meant)}`
             : 'input.schema.json lists what is.',
         },
       ];

@@ -4,7 +4,7 @@ import { type Access, CUT, type RequestEvent, type Restricted } from '../audit/e
 import { readReference } from '../fhir/references.js';
 import { askedFormat } from '../fhir/request/media.js';
 import { targetOf } from '../fhir/request/params.js';
-import { isSearch } from '../fhir/request/request.js';
+import { givesResult } from '../fhir/request/request.js';
 import { wantsCountOnly } from '../fhir/request/subset.js';
 import type { Caller, SubjectProperties } from '../policy/caller.js';
 import type { Refusal } from '../refusal.js';
@@ -76,13 +76,13 @@ export function recordOf(
 export function accessOf(exchange: Exchange): Access {
   const { admission, target, context, decision, verdicts: enforced, permit } = exchange.authorization ?? {};
   const verdicts = exchange.shadows?.length ? [...(enforced ?? []), ...exchange.shadows] : enforced;
-  const { restricted, lifted } = exchange.check?.restrictions ?? {};
+  const { ofPatient: restricted, lifted } = exchange.check?.restrictions ?? {};
   const { refusal } = exchange;
   const release = refusal ? undefined : exchange.release;
   const counted =
     (release?.answer.status === 200 &&
       exchange.request &&
-      isSearch(exchange.request) &&
+      givesResult(exchange.request) &&
       wantsCountOnly(exchange.request)) ||
     undefined;
   const patient = (context ?? target ?? admission)?.patient;

@@ -20,6 +20,7 @@ export class RestrictionCheck {
   readonly lifted = new Map<string, string>();
   readonly isInEffect: boolean;
   readonly forAnyone: AnyCaller;
+  private readonly ofOthers = new Set<string>();
   private readonly broughtAlong = new Set<string>();
   private readonly grounds: Grounds;
   /** The identifiers of the restricted resources, by which others may refer to them. */
@@ -41,10 +42,16 @@ export class RestrictionCheck {
     const remains = this.permit.isEmergency ? await this.grounds.of(resource, true) : by;
     (remains ? this.restricted : this.lifted).set(keyOf(resource), remains ?? by);
     this.broughtAlong.delete(keyOf(resource));
+    if (this.permit.patient && (await this.grounds.isOthers(resource))) this.ofOthers.add(keyOf(resource));
     // A Patient's BSN is how other resources name their subject, and the caller knows it.
     if (remains && resource.resourceType !== 'Patient')
       for (const one of identifiersOf(resource)) this.identifiers.add(tokenOf(one));
     return remains !== undefined;
+  }
+
+  /** What the record lists as restricted. The patient gets to read that, so it leaves out what is another's. */
+  get ofPatient(): ReadonlyMap<string, string> {
+    return new Map([...this.restricted].filter(([key]) => !this.ofOthers.has(key)));
   }
 
   /** Whether only an emergency lets the caller see it. A change could then lift the restriction for good. */

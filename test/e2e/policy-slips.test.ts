@@ -69,6 +69,7 @@ test("each slip gets the nearest path, and a holder's own claim gets no warning"
         'context.purpose_of_use.emergency': 'nothing',
         'subject.organization.ura': 'nothing',
         'context.holder_facility_type': 'context.data_holder_facility_type',
+        'subject.facility': 'subject.properties.subject_facility_type',
         'subject.role': 'subject.properties.subject_role',
         'subject.properties.patient_id': undefined,
         'subject.patient_id': 'nothing',
@@ -111,6 +112,12 @@ test('advice to read a list or an object says how, since either is always true',
     slips.map((slip) => /That is (an? \w+)/.exec(slip)[1]),
     ['an object', 'a list'],
   );
+});
+
+test('advice says what the member holds, which may not be what was meant', async (t) => {
+  const pep = await prepare(t, 'input.context.consent != "deny"\ninput.subject.organization != "00000020"');
+  const { slips } = await loadAll(pep.config);
+  assert.match(slips.join(), /true or false.*Whether Mitz permits.*That organisation's name/);
 });
 
 test('a slip is found also where the value comes through a rule or a function', async (t) => {
