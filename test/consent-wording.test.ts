@@ -87,7 +87,7 @@ const purpose = (code, system?) => ({ purpose: [{ system, code }] });
 const categories = (...codes) => ({ category: codes.map((code) => ({ coding: [{ code }] })) });
 
 test('on STU3 a category that we do not know hides no objection, and gives no permit', async () => {
-  for (const codes of [['59284-0', 'local'], ['local'], ['EMRGONLY']]) {
+  for (const codes of [['59284-0', 'local'], ['59284-0', 'referral'], ['local'], ['EMRGONLY']]) {
     assert.equal(await seen(stu3, { ...asStu3(wish(deny())), ...categories(...codes) }), 'refused');
     assert.deepEqual(
       await seen(stu3, { ...asStu3(wish(permit({}, deny(labels('PSY'))))), ...categories(...codes) }),
@@ -117,6 +117,7 @@ test('a deny holds whoever keeps the Consent, if this holder is its custodian', 
     [at(ref('Organization/holder')), 'refused'],
     [{ ...at(organization(HOLDER_URA)), provision: [permit(forCaller)] }, ALL],
     [at(ref('Organization/other')), ALL],
+    [permit(by('Organization/other', 'CST'), at(organization(HOLDER_URA))), 'refused'],
     [deny(), ALL],
   ])
     assert.deepEqual(await seen(pep, wish(provision, elsewhere)), expected, JSON.stringify(provision));

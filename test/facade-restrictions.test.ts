@@ -421,3 +421,31 @@ test("a Consent at one second server may name its patient on the other's base", 
   const pep = await start(t, { consents: { url: consents.url }, patients: { url: patients.url } }, HIV);
   assert.equal((await pep.get('/Observation?patient=A')).body.total, 0);
 });
+
+test("a filter that the server ignores beside _id does not get around another scope's deny", async (t) => {
+  const stored = [
+    { resourceType: 'Encounter', id: 'hiv', subject: ref('Patient/A') },
+    grant('g', A.id, 'notified-pull', [], deny(data('instance', 'Encounter/hiv'))),
+  ];
+  const pep = await start(t, { policies: [{ use: 'notified_pull' }, { use: 'pzp_acp' }] }, ...stored);
+  pep.fhir.respond = ({ path, params }) =>
+    path === '/Encounter' ? { body: searchset(params.get('_id') === 'hiv' ? [stored[0]] : []) } : undefined;
+  const path = '/Encounter?patient=A&reason-reference:Procedure.code=http://snomed.info/sct|713603004&_id=hiv';
+  const { body } = await pep.get(path, { token: await pep.token({ scope: 'notified_pull pzp_acp' }) });
+  assert.equal(body.total, 0);
+});
+
+test('a worker knows the base that a second server has shown', async (t) => {
+  const consents = await second(t);
+  const resource = consents.put(wish(undefined, { patient: ref(`${ADVERTISED}/Patient/A`) }));
+  consents.respond = ({ path, params }) => {
+    const isFound = params.get('patient')?.includes(ADVERTISED) ?? true;
+    const entry = isFound ? [{ fullUrl: `${ADVERTISED}/Consent/wish`, resource }] : undefined;
+    return { body: path === '/Consent' ? { resourceType: 'Bundle', type: 'searchset', entry } : resource };
+  };
+  const pep = await start(t, { consents: { url: consents.url } }, HIV);
+  const entry = [{ request: { method: 'GET', url: 'Observation?patient=A' } }];
+  const batch = JSON.stringify({ resourceType: 'Bundle', type: 'batch', entry });
+  for (const body of [batch, batch.padEnd(2 ** 20)])
+    assert.equal((await pep.send('POST', '', { body })).body.entry[0].resource.total, 0);
+});

@@ -222,6 +222,9 @@ test('an index says whose BSN it is, and a BSN at the guarded server must agree'
     observation('o', A.id, { subject: { ...ref('Patient/A'), identifier: { system: BSN, value: '*****0019' } } }),
   );
   assert.deepEqual([await pep.status('/Patient/A'), await pep.status('/Observation/o')], [200, 200]);
+  const participant = [{ actor: ref('Patient/A') }, { actor: { identifier: { system: BSN, value: '*****0020' } } }];
+  pep.fhir.put({ resourceType: 'Appointment', id: 'shared', participant });
+  assert.equal(await pep.status('/Appointment/shared'), 403);
   pep.fhir.put(patient(A.id, B.bsn));
   for (const path of ['/Patient/A', findPatient(A.bsn)]) assertRefused(await pep.get(path), 502, 'answer_withheld');
 });
@@ -240,6 +243,7 @@ test('check --connect fails for each look-up that is refused, and names the sett
     [({ path }) => path === '/Consent', 404, /FAILED.*Consent\?patient.*under consents/],
     [({ params }) => params.has('location'), 501, /FAILED.*DocumentReference\?location.*lacks: \[referrer-search\]/],
     [({ path }) => path === '/Media', 403, /FAILED.*Media.*lacks: \[referrer-search\]/],
+    [({ path }) => path === '/RelatedPerson', 403, /FAILED.*RelatedPerson.*lacks: \[referrer-search\]/],
     [({ path }) => path === '/Patient/_search', 405, /FAILED.*by BSN.*patient_search: get/],
     [({ path }) => path !== '/metadata', 401, /FAILED.*status 401.*credentials/],
   ]) {

@@ -71,6 +71,12 @@ const ADMISSION = [
     result: [{ identifier: order('result') }],
   }),
   own('Observation/inner-part'),
+  own('DiagnosticReport/in-copy', {
+    contained: [own('Encounter/e', { identifier: [order('stay')] })],
+    encounter: ref('#e'),
+    result: [ref('Observation/of-copy')],
+  }),
+  own('Observation/of-copy'),
   own('Observation/by-identifier', { identifier: [order('result')] }),
   own('QuestionnaireResponse/intake', {
     ...inStay,

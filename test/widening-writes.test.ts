@@ -387,3 +387,42 @@ test("an entry's URL has one reading, and a patch has no id by which others coul
   await pep.transact({ resource, request: { method: 'PATCH', url: 'Patient/B' } });
   assert.match(`${pep.fhir.writes()[0].body}`, /^(?!.*other-name).*Patient\.active/s);
 });
+
+test('a FHIRPath Patch gives a text as a text, which the server will not spell anew', async (t) => {
+  const pep = await start(t, { resourceType: 'Media', id: 'm', subject, content: { url: 'https://a.example' } });
+  const patch = (value) => {
+    const part = [
+      { name: 'type', valueCode: 'replace' },
+      { name: 'path', valueString: 'Media.content.url' },
+      { name: 'value', ...value },
+    ];
+    return pep.send('PATCH', '/Media/m', {
+      body: { resourceType: 'Parameters', parameter: [{ name: 'operation', part }] },
+    });
+  };
+  await pep.refuses(patch({ valueBase64Binary: 'Binary/ abcde' }), 'write_not_permitted');
+  assert.equal((await patch({ valueUrl: 'https://b.example' })).status, 200);
+});
+
+test("a deny in a grant's scope holds without the scope's system, and no caller can change it", async (t) => {
+  const objection = consent('no', A.id, deny(data('instance', 'Observation/o')), 'eoverdracht', {
+    scope: { coding: [{ code: 'eoverdracht' }] },
+  });
+  const records = [patient(A.id, A.bsn), observation('o', A.id), grant('g', A.id, 'eoverdracht', ['Observation/o'])];
+  const pep = await startPep({
+    holder: { policies: [{ use: 'eoverdracht_sender' }, fixturePolicy('allow_all')] },
+    records,
+  });
+  t.after(pep.stop);
+  const token = await pep.token({ scope: 'eoverdracht_sender' });
+  assert.equal((await pep.get('/Observation/o', { token })).status, 200);
+  pep.fhir.put(objection);
+  const writer = await pep.token({ scope: 'allow_all' });
+  assert.deepEqual(
+    [
+      (await pep.get('/Observation/o', { token })).status,
+      (await pep.send('DELETE', '/Consent/no', { token: writer })).status,
+    ],
+    [403, 403],
+  );
+});

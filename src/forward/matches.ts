@@ -35,9 +35,8 @@ export async function allEntries(
   const [matches, includes] = [new Map<string, JudgedEntry>(), new Map<string, JudgedEntry>()];
   for await (const { upstream, result } of pagesForEachId(scope, search)) {
     const applied = await permitAsApplied(scope, permit, upstream, result);
-    // `check` knows nothing of a grant that only the wider search needs.
-    if (applied.grant && !permit.grant)
-      throw new Refusal('answer_withheld', { reason: 'the server ignored a filter, without which it takes a grant' });
+    if (applied !== permit && enforcesMore(applied, permit))
+      throw new Refusal('answer_withheld', { reason: 'the server ignored a filter, without which other rules hold' });
     for (const one of await judgeEntries(scope, permit.request, check, result)) {
       if (!one.resource || one.mode === 'outcome') continue;
       if (!valueAt(one.resource, 'id')) throw new IncompleteSearch('an entry has no id');
@@ -48,11 +47,20 @@ export async function allEntries(
   return [...matches.values(), ...[...includes].flatMap(([key, one]) => (matches.has(key) ? [] : one))];
 }
 
-/** A server that offers only searches by patient may not take the ids of merged records as a list. */
+/** The check of an answer knows nothing of a grant, or of a scope's denies, that only a wider search comes under. */
+function enforcesMore(wider: Permit, { grant, restrictions }: Permit): boolean {
+  const hasMoreScopes = wider.restrictions?.scopes.some((scope) => !restrictions?.scopes.includes(scope));
+  return (!!wider.grant && !grant) || !!hasMoreScopes;
+}
+
+/** A server that offers only searches by patient may not take the ids of merged records as a list. Only it can sort one. */
 async function* pagesForEachId(scope: RequestScope, search: UpstreamRequest): AsyncGenerator<ResultPage> {
   const isList = (param: Param): boolean =>
     isPatientParam(param) && /^Patient\/[^,]+(?:,Patient\/[^,]+)+$/.test(param.value);
-  const list = scope.server.lacks('referrer-search') ? search.params.find(isList) : undefined;
+  const list =
+    scope.server.lacks('referrer-search') && !paramValue(search.params, '_sort')
+      ? search.params.find(isList)
+      : undefined;
   for (const value of list?.value.split(',') ?? ['']) {
     const params = search.params.map((param) => (param === list ? { ...param, value } : param));
     yield* pagesOf(scope, { ...search, params }, PAGING);
@@ -114,7 +122,7 @@ export async function withFittingIds(
   );
   if (filters.length === 0) return search;
   const wider = await tryAuthorize(withoutNewQuestions(scope), withoutParams(request, filters));
-  if (wider && wider.patient?.id === patient?.id && !wider.grant) return search;
+  if (wider && wider.patient?.id === patient?.id && !wider.grant && !enforcesMore(wider, permit)) return search;
   const found = await allMatches(scope, permit, check, { ...search, ...searchFor(scope.server, request, rest) });
   return limitedTo(scope, permit, search, visibleAmong(found, search));
 }

@@ -1,5 +1,7 @@
 import { PatientConflict } from '../context/patients.js';
+import type { Addresses } from '../fhir/addresses.js';
 import { type Element, valueAt } from '../fhir/document/document.js';
+import { BSN_SYSTEM } from '../fhir/identifiers.js';
 import { indexEntries, ownerOf, type Place } from '../fhir/ownership/owner-of.js';
 import {
   NOBODY,
@@ -70,7 +72,8 @@ export class Owners {
       return UNNAMED;
     // Where `patients` knows the BSNs, the guarded server may mask them.
     const isMasked = owner.kind === 'patient' && owner.id && /[^\d\s.-]/.test(owner.bsn ?? '');
-    if (isMasked && config.patients && !where.isWritten) return patientOwner({ id: owner.id });
+    if (isMasked && config.patients && !where.isWritten && namesByIdOnly(resource, addresses))
+      return patientOwner({ id: owner.id });
     const isFiled = !where.isWritten && resource.resourceType !== 'Patient';
     if (owner.kind === 'patient' && isFiled) return this.withoutOldBsn(owner);
     if (owner !== UNNAMED || where.skipsReferrers || !isOwnedThroughReferrers(resource.resourceType)) return owner;
@@ -237,4 +240,10 @@ export class Owners {
     );
     return this.local.get(key);
   }
+}
+
+/** A masked BSN that does not stand beside an id may be someone else's. */
+function namesByIdOnly(resource: Element, addresses: Addresses): boolean {
+  const isByBsn = ({ key }: Reference): boolean => key.startsWith(`${BSN_SYSTEM}|`);
+  return resource.resources().length === 0 && !linksIn(resource, addresses).some(isByBsn);
 }

@@ -37,7 +37,8 @@ export async function filterResult(
   const entries = await judgeResult(scope, permit, check, result.root, request.page !== undefined);
   const isMatch = ({ mode }: JudgedEntry): boolean => mode === 'match';
   // Epic adds a remark when it finds nothing. That would be missing only where all that it found is restricted.
-  if (check.restrictions && isSearch(request) && !entries.some((one) => isMatch(one) && isReleased(one.ruling))) {
+  const mayHide = check.restrictions || paramValue(request.params, '_id') !== undefined;
+  if (mayHide && isSearch(request) && !entries.some((one) => isMatch(one) && isReleased(one.ruling))) {
     for (const one of entries)
       if (one.resource?.resourceType === 'OperationOutcome' && !saysIncomplete(one.resource)) one.ruling = 'restricted';
   }

@@ -23,6 +23,8 @@ export interface Job {
   /** The server's bases as they are known now. */
   readonly bases: readonly string[];
   readonly hasSeenOwn: boolean;
+  /** Those of the server that has the Consents, and of the one that has the Patients. */
+  readonly secondBases: readonly [readonly string[], readonly string[]];
   readonly typesSearched: readonly string[];
   readonly message: Message;
   readonly tracing: RequestScope['tracing'];

@@ -115,6 +115,7 @@ async function jobOf(
     arrivedAt,
     bases,
     hasSeenOwn,
+    secondBases: [holder.consentServer.addresses.all, holder.patientServer.addresses.all],
     typesSearched: [...holder.fhirServer.typesSearched],
     message,
     tracing,

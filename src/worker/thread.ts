@@ -59,6 +59,8 @@ async function answer(job: Job, main: Remote<MainMethods>, signal: AbortSignal):
   const holder: Holder = { ...copied, patients, index: (...query) => main('index', ...query) };
   holder.addresses.add(job.bases);
   holder.addresses.hasSeenOwn ||= job.hasSeenOwn;
+  holder.consentServer.addresses.add(job.secondBases[0]);
+  holder.patientServer.addresses.add(job.secondBases[1]);
   for (const type of job.typesSearched) holder.fhirServer.typesSearched.add(type);
   const { limits } = config;
   const store: Runtime['store'] = {

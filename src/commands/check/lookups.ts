@@ -7,7 +7,8 @@ import { withBsn } from '../../context/patients.js';
 import { inForceAt } from '../../context/rule-index.js';
 import { RELATIONS } from '../../fhir/consent/relations.js';
 import { URA_SYSTEM } from '../../fhir/identifiers.js';
-import { REFERRERS } from '../../fhir/ownership/rules.js';
+import { isSearchableData, REFERRERS } from '../../fhir/ownership/rules.js';
+import { typesHolding } from '../../fhir/structure/definitions.js';
 import type { Holder } from '../../holder/holder.js';
 import type { Probe } from '../../net/probe.js';
 import { causeOf } from '../../refusal.js';
@@ -137,7 +138,9 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
           ...RELATIONS.listings.map(({ whole }) => whole),
           ...RELATIONS.orders,
           ...RELATIONS.contexts,
-          ...RELATIONS.attachers,
+          ...[...typesHolding(fhirServer.version, 'Attachment')].filter((type) =>
+            isSearchableData(fhirServer.types, type),
+          ),
         ]
       : [];
   const types = [...new Set(wholes)].filter((type) => fhirServer.types.has(type));
@@ -158,7 +161,7 @@ export function lookupProbes(holder: Holder, limits: Limits): Probe[] {
   const isUsed = (name: string): boolean => config.policies.some(({ use }) => use === name);
   if (isFacade && isUsed('documents'))
     add(fhirServer, 'whose a letter is', (reader) => byPatient(reader, ['DocumentReference']), needed);
-  if (isUsed('bgz') && (config.restrictions || !config.fhir.native_lastn)) {
+  if ((isUsed('bgz') || isUsed('bgz_msz')) && (config.restrictions || !config.fhir.native_lastn)) {
     const params = { patient: `Patient/${NO_ID}`, code: 'http://loinc.org|29463-7' };
     add(
       fhirServer,

@@ -9,6 +9,8 @@ import { coversPurpose } from './codes.js';
 
 /** What an exception takes over from the provision around it, unless it says otherwise. */
 export interface Conditions {
+  /** Whether it is for this time, and whether it is for this holder as well. */
+  readonly inTime: Match;
   readonly inForce: Match;
   readonly namesHolder: boolean;
   /** False when it may be another holder's, so that a permit gives nothing. */
@@ -20,6 +22,7 @@ export interface Conditions {
 }
 
 export const UNCONDITIONAL: Conditions = {
+  inTime: true,
   inForce: true,
   namesHolder: false,
   isSurelyHere: true,
@@ -34,14 +37,13 @@ export function conditionsOf(provision: Element, isDeny: boolean, outer: Conditi
   const areOthers = (parties: readonly string[][]): boolean =>
     parties.length > 0 && parties.every((uras) => isAnother(uras, holderUra));
   const isModified = provision.children('modifierExtension').length > 0;
+  const inTime = allOf([outer.inTime, isInForce(provision.children('period'), now), !isModified || undefined]);
+  const namesHolder = holders.some((uras) => uras.join() === holderUra);
   return {
-    inForce: allOf([
-      outer.inForce,
-      isInForce(provision.children('period'), now),
-      !areOthers(holders),
-      !isModified || undefined,
-    ]),
-    namesHolder: outer.namesHolder || holders.some((uras) => uras.join() === holderUra),
+    inTime,
+    // A deny that names this holder holds here, whomever the provision around it is for.
+    inForce: allOf([inTime, (isDeny && namesHolder && outer.isSurelyHere) || outer.inForce, !areOthers(holders)]),
+    namesHolder: outer.namesHolder || namesHolder,
     // An exception to a deny reaches as far as that deny does, and a wish for emergencies is honoured anywhere.
     isSurelyHere:
       outer.isSurelyHere &&

@@ -164,7 +164,7 @@ function readProvisions(
     // "X may see all but this" does not mean that others may see it. So a permit does not narrow a privacy deny within it.
     const outer =
       isPrivacy && type === 'deny'
-        ? { ...parent.beyondPermits, inForce: parent.conditions.inForce }
+        ? { ...parent.beyondPermits, inTime: parent.conditions.inTime, inForce: parent.conditions.inForce }
         : parent.conditions;
     const conditions = conditionsOf(element, type === 'deny', outer, actors);
     const own = selectorsOf(element, type === 'deny', addresses);
@@ -207,7 +207,7 @@ function readProvisions(
   const untyped = consent.children('provision').filter((root) => !typeOf(root));
   const start = {
     ...UNCONDITIONAL,
-    inForce: allOf([
+    inTime: allOf([
       isInForce(
         untyped.flatMap((root) => root.children('period')),
         actors.requester.now,

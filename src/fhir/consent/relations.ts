@@ -102,7 +102,14 @@ export function identifiedBy(resource: Element, addresses: Addresses): { token: 
   return [
     ...among(ordersNamedBy(resource, addresses), RELATIONS.orders),
     ...among(linksOutsideLists(resource, addresses), RELATIONS.contexts),
-    ...resource.children('contained').flatMap((inner) => identifiedBy(inner, addresses)),
+    ...resource.children('contained').flatMap((inner) => [
+      // It may be a copy of a stored one.
+      ...(isContext(keyOf(inner)) ? identifiersOf(inner) : []).map((one) => ({
+        token: tokenOf(one),
+        types: RELATIONS.contexts,
+      })),
+      ...identifiedBy(inner, addresses),
+    ]),
   ];
 }
 

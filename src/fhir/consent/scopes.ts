@@ -21,7 +21,7 @@ const HL7_OPT_OUT = 'http://hl7.org/fhir/ConsentPolicy/opt-out';
 const ACCESS_SCOPES = 'http://nuts-foundation.github.io/nl-generic-functions-ig/CodeSystem/nl-gf-consent-scope';
 /** The categories of LOINC and HL7 that say only that a Consent is about privacy, or is a consent at all. */
 const GENERAL = ['59284-0', '57016-8', '57017-6', '64292-6', 'INFA', 'INFAO', 'INFASO', 'IDSCL', 'npp'];
-/** The scopes of the shipped policies' grants. */
+/** The scopes of the shipped policies' grants, which have no other category. */
 const GRANT_SCOPES = ['eoverdracht', 'notified-pull', 'referral'];
 /** Nictiz's SNOMED CT codes for treatment and advance directives, and HL7's codes for those and for research. */
 const DIRECTIVES = ['11291000146105', '11341000146107', '129125009'];
@@ -35,6 +35,7 @@ export function isAccessRule(resource: Element): boolean {
   return (
     codes.includes(PRIVACY) ||
     codings.some(isAccessScope) ||
+    (codes.some((code) => GRANT_SCOPES.includes(code)) && descendants(resource).some(isDeny)) ||
     [resource, ...descendants(resource)].some(isForAccess) ||
     mayBeObjection(resource, { named: [], isAny: false }, codings, codes)
   );
@@ -62,7 +63,7 @@ export function mayBeObjection(
   codes = scopesOf(consent, codings),
 ): boolean {
   const isKnown = (code: string): boolean =>
-    [PRIVACY, ...GRANT_SCOPES, ...DIRECTIVES, ...policyScopes.named].includes(code);
+    [PRIVACY, ...DIRECTIVES, ...(codes.length === 1 ? GRANT_SCOPES : []), ...policyScopes.named].includes(code);
   const isHl7s = (coding: Element): boolean =>
     valuesAt(coding, 'system').every((system) => /^https?:\/\/(?:terminology\.)?hl7\.org\//.test(system)) &&
     codesOf(coding).some((code) => HL7_OTHER.test(code));

@@ -5,10 +5,11 @@ import { ACCESS_ELEMENTS, isAccessRule } from '../consent/scopes.js';
 import { type Element, Unreadable } from '../document/document.js';
 import { spellingsOf, TYPES } from '../ownership/rules.js';
 import { readReference } from '../references.js';
+import { definitionsAt } from '../structure/definitions.js';
 import { faultsIn, faultsInChange } from '../structure/faults.js';
 import { checkExact, isRuleType } from './as-stored.js';
 import { isKnownOperation, isSearchParam } from './params.js';
-import { changesOf } from './patch.js';
+import { type Change, changesOf } from './patch.js';
 import type { FhirVersion } from './request.js';
 import { changesInstance, type FhirRequest, isConditional } from './request.js';
 
@@ -23,6 +24,8 @@ const FIXED_ELEMENTS: Readonly<Record<string, readonly string[]>> = {
   Consent: ACCESS_ELEMENTS,
   Bundle: ['entry'],
 };
+
+const TEXT_TYPE = /^(?:string|ur[il]|code|canonical|id|oid|uuid|markdown)$/i;
 
 /** Whether the request may change something. An operation that we do not know might, when it is posted. */
 export function isWrite(request: FhirRequest): boolean {
@@ -72,9 +75,18 @@ function checkPatch(patch: Element, type: string, version: FhirVersion, addresse
     );
     if (touched) throw refuse(`A patch cannot change ${type}.${touched}. Send an update instead.`);
     if (isRuleType(type)) checkExact(faultsInChange(change, type, version), type, version);
+    if (patch.resourceType) checkValueTypes(change, type, version);
     if (steps.at(-1) === 'url' && value === '') throw refuse('A patch cannot copy or move a value into a url.');
     if (steps.at(-1) === 'reference' && value !== undefined) checkReference(value, addresses);
   }
+}
+
+/** HAPI writes a value of another type, such as base64Binary, anew before it stores that as text. */
+function checkValueTypes({ steps, items = [] }: Change, type: string, version: FhirVersion): void {
+  const definitions = definitionsAt(version, type, steps);
+  const isText = definitions.length > 0 && definitions.every((one) => TEXT_TYPE.test(one.type));
+  if (isText && !items.every(({ name }) => TEXT_TYPE.test(name.slice('value'.length))))
+    throw refuse(`${[type, ...steps].join('.')} takes a text, such as a valueString.`);
 }
 
 function refuse(detail: string): Refusal {
