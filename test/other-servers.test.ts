@@ -358,6 +358,14 @@ test("the proxy's own pages take the server's format, and lose no match that has
   };
   giving(observation('a', A.id));
   assert.deepEqual(entriesOf((await pep.get('/Observation?patient=A&_format=xml')).body), ['Observation/a']);
+  giving();
+  assert.equal((await pep.get('/Observation?patient=A&_format=xml')).body.total, 0);
   giving(observation(undefined, A.id), observation(undefined, A.id));
   assert.equal((await pep.get('/Observation?patient=A')).body.entry.length, 2);
+});
+
+test('a patient whom the index does not know is not served, as their objections by BSN cannot be found', async (t) => {
+  const index = await second(t, patient(B.id, B.bsn));
+  const pep = await start(t, { restrictions: { consents: true }, patients: { url: index.url } });
+  assertRefused(await pep.get('/Observation/obs-a'), 403, 'not_allowed');
 });

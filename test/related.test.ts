@@ -618,8 +618,11 @@ test('$everything has no notice for what only a restricted resource leads to, an
 
 test("a patient's record in the log does not name another patient's labelled resource", async (t) => {
   const pep = await start(t, undefined, {}, [
-    own('Procedure/p', { reasonReference: [ref('Condition/of-a', 'hiv'), ref('Condition/of-b', 'hiv')] }),
+    own('Procedure/p', {
+      reasonReference: [ref('Condition/of-a', 'hiv'), ref('Condition/of-b', 'hiv'), ref('Provenance/of-b', 'hiv')],
+    }),
     own('Condition/of-a', labelled('V')),
+    { resourceType: 'Provenance', id: 'of-b', target: [ref('Condition/of-b')] },
     own('Condition/of-b', { ...labelled('V'), subject: ref('Patient/B') }),
   ]);
   const answer = await pep.get('/Procedure/p');

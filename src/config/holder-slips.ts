@@ -19,7 +19,11 @@ export function holderSlips({ ura, name, facility_type, policies, restrictions }
   restrictions?.labels.forEach((label, index) => {
     const code = labelNamed(label);
     if (code && code !== label)
-      warn(['restrictions', 'labels', index], `${label} does not withhold what is labelled ${code}`, `Write ${code}.`);
+      warn(
+        ['restrictions', 'labels', index],
+        `${label} does not withhold what is labelled ${code}`,
+        `Keep it only if your server uses that code. Write ${code}.`,
+      );
   });
   restrictions?.emergency_roles.forEach((role, index) => {
     const code = roleNamed(role);

@@ -35,7 +35,7 @@ export function pathsIn(members: Members, parent: string): string[] {
 export function nearest(paths: readonly string[], parent: string, name: string): string | undefined {
   const edits = (path: string): number => {
     const last = path.slice(path.lastIndexOf('.') + 1);
-    const isPart = last !== name && `_${last}_`.includes(`_${name}_`);
+    const isPart = last.startsWith(`${name}_`) || last.endsWith(`_${name}`);
     const ofName = last === `subject_${name}` ? 0.5 : isPart ? 1 : distance(last, name.slice(0, 64));
     return ofName > Math.max(1, name.length / 4)
       ? Infinity

@@ -32,6 +32,13 @@ export function slipsOf(
   const claimsAt = input === 'knooppunt' ? 'input.subject' : 'input.subject.properties';
   // Of equally near paths, that in `context` is the likelier.
   const known = pathsIn(example, 'input').reverse();
+  const adviceFor = (path: string): string =>
+    `Did you mean ${path}?${cautionFor(path, example)}${input === 'knooppunt' ? '' : descriptionOf(path)}`;
+  // That shape renames the guide's members and leaves some empty, so a name that is merely like one says little.
+  const candidatesFor = (name: string): string[] =>
+    input === 'knooppunt'
+      ? known.filter((path) => !(name in CLAIMS) && distance(path.replace(/.*\./, ''), name) <= 1)
+      : known;
   const look = (members: Members, path: readonly string[]): ReturnType<typeof slipsOf> =>
     dependencies.namesUnder(...path).flatMap((key) => {
       const parent = ['input', ...path].join('.');
@@ -40,12 +47,10 @@ export function slipsOf(
       const warn = (meant: string | undefined, cause = 'is never in the input'): ReturnType<typeof slipsOf> => [
         {
           cause: `${name} reads ${parent}.${key}, which ${cause}`,
-          suggestion: meant
-            ? `Did you mean ${meant}?${cautionFor(meant, example)}${descriptionOf(meant)}`
-            : 'input.schema.json lists what is.',
+          suggestion: meant ? adviceFor(meant) : 'explain --json shows an input.',
         },
       ];
-      const near = (meant: string): string | undefined => nearest(known, parent, meant);
+      const near = (meant: string): string | undefined => nearest(candidatesFor(meant), parent, meant);
       if (Object.keys(members).length === 0) return warn(cautionFor(parent, example) ? parent : undefined);
       const header = capitalise(key.toLowerCase());
       if (parent.endsWith('.header') && HIDDEN_HEADERS.test(key.toLowerCase())) return warn(undefined);

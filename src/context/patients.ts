@@ -54,6 +54,9 @@ export class Patients {
 
   /** The patient with all their records: those with the same BSN, and those that a link joins in either direction. */
   async personOf(patient: Patient): Promise<Patient> {
+    // The guarded server may have them all the same, and their Consents by BSN would be missed.
+    if (!patient.known && patient.id && this.access.server.name === 'patients')
+      throw new PatientConflict('the server under patients does not know this Patient');
     if (!patient.known) return patient;
     const found = await this.cache.get(`person ${patient.id}`, async () => {
       const reader = new Reader(this.access);

@@ -54,7 +54,7 @@ async function answerLastn(
     if (!(error instanceof SearchTooLong)) throw error;
     throw tooMany(`$lastn looks at no more than ${MAX_MATCHES} Observations. Add a date filter.`);
   });
-  const candidates = found.filter(
+  const candidates = found.entries.filter(
     ({ resource, mode, ruling }) => resource && mode === 'match' && isReleased(ruling) && hasAskedId(resource, params),
   );
   const selected = newestOf(candidates, max, paramValue(params, '_sort') !== undefined);

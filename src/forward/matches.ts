@@ -20,20 +20,22 @@ import { PAGE_SIZE } from '../upstream/lookup.js';
 import type { Paging, ResultPage } from '../upstream/pages.js';
 import { IncompleteSearch, pagesOf, SearchTooLong, unlessIncomplete } from '../upstream/pages.js';
 import { permitAsApplied } from './applied-search.js';
-import { offsetIn, pageOfMatches } from './own-page.js';
+import { type Found, offsetIn, pageOfMatches } from './own-page.js';
 
 export const MAX_MATCHES = 10_000;
 const PAGING: Paging = { size: PAGE_SIZE, maxPages: 500 };
 
-/** The entries on all pages, each once and with its ruling. Throws IncompleteSearch when there is no such list. */
+/** All that a search finds. Throws IncompleteSearch when there is no such list. */
 export async function allEntries(
   scope: RequestScope,
   permit: Permit,
   check: ReleaseCheck,
   search: UpstreamRequest,
-): Promise<JudgedEntry[]> {
+): Promise<Found> {
+  let { format } = search;
   const [matches, includes] = [new Map<string, JudgedEntry>(), new Map<string, JudgedEntry>()];
   for await (const { upstream, result } of pagesForEachId(scope, search)) {
+    format = result.source().startsWith('<') ? 'xml' : 'json';
     const applied = await permitAsApplied(scope, permit, upstream, result);
     if (applied !== permit && enforcesMore(applied, permit))
       throw new Refusal('answer_withheld', { reason: 'the server ignored a filter, without which other rules hold' });
@@ -44,7 +46,8 @@ export async function allEntries(
     }
     if (matches.size > MAX_MATCHES) throw new SearchTooLong(`the search has more than ${MAX_MATCHES} matches`);
   }
-  return [...matches.values(), ...[...includes].flatMap(([key, one]) => (matches.has(key) ? [] : one))];
+  const entries = [...matches.values(), ...[...includes].flatMap(([key, one]) => (matches.has(key) ? [] : one))];
+  return { entries, format };
 }
 
 /** The check of an answer knows nothing of a grant, or of a scope's denies, that only a wider search comes under. */
@@ -78,7 +81,7 @@ async function allMatches(
     params: withoutPaging(search.params, permit.request).filter(isSearchParam),
     format: 'json',
   });
-  return found.filter(({ mode }) => mode === 'match');
+  return found.entries.filter(({ mode }) => mode === 'match');
 }
 
 /** The same search, limited to these matches. The server still does the includes, the order, the paging and the count. */
@@ -186,7 +189,7 @@ export async function ownPage(
   const found = await allEntries(scope, permit, check, { ...search, params }).catch(
     permit.request.page?.window ? undefined : unlessIncomplete,
   );
-  const visible = found?.filter(({ mode, ruling }) => mode === 'match' && ruling !== 'restricted');
+  const visible = found?.entries.filter(({ mode, ruling }) => mode === 'match' && ruling !== 'restricted');
   return found && visible && pageOfMatches(scope, permit, search, visible, found);
 }
 

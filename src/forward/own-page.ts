@@ -18,6 +18,13 @@ const DEFAULT_SIZE = 1000;
 
 export type Window = NonNullable<Cursor['window']>;
 
+export interface Found {
+  /** Those on all pages, each once and with its ruling. */
+  readonly entries: readonly JudgedEntry[];
+  /** A server may answer in another format than was asked for. */
+  readonly format: Format;
+}
+
 export interface PageEntry {
   readonly fullUrl: string | undefined;
   readonly resource: Element | undefined;
@@ -77,9 +84,9 @@ export function asResponse({ workload }: RequestScope, format: Format, page: Own
 export function pageOfMatches(
   scope: RequestScope,
   { request }: Permit,
-  { params, format }: UpstreamRequest,
+  { params }: UpstreamRequest,
   all: readonly JudgedEntry[],
-  found: readonly JudgedEntry[],
+  { entries: found, format }: Found,
 ): UpstreamResponse {
   const size = Math.trunc(Number(paramValue(params, '_count'))) || DEFAULT_SIZE;
   const skip = offsetIn(params);
@@ -91,14 +98,7 @@ export function pageOfMatches(
     ...includedWith(matches, found, params).map((one) => ({ ...pageEntryOf(one), mode: 'include' })),
   ];
   const next = end < all.length ? { window: { ...window, skip: end, position: end } } : undefined;
-  // A server may answer in another format than was asked for.
-  const text = found[0]?.resource?.source();
-  return asResponse(scope, text ? (text.startsWith('<') ? 'xml' : 'json') : format, {
-    entries,
-    total: all.length,
-    window,
-    next,
-  });
+  return asResponse(scope, format, { entries, total: all.length, window, next });
 }
 
 /** The includes by which a resource leads to another of its type. A server lists that one only once, as a match. */

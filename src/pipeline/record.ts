@@ -76,11 +76,12 @@ export function recordOf(
 export function accessOf(exchange: Exchange): Access {
   const { admission, target, context, decision, verdicts: enforced, permit } = exchange.authorization ?? {};
   const verdicts = exchange.shadows?.length ? [...(enforced ?? []), ...exchange.shadows] : enforced;
-  const { ofPatient: restricted, lifted } = exchange.check?.restrictions ?? {};
+  const { restricted, lifted } = exchange.check?.restrictions?.ofPatient() ?? {};
   const { refusal } = exchange;
   const release = refusal ? undefined : exchange.release;
   const counted =
     (release?.answer.status === 200 &&
+      !release.released?.length &&
       exchange.request &&
       givesResult(exchange.request) &&
       wantsCountOnly(exchange.request)) ||

@@ -157,8 +157,8 @@ export class Grounds {
     return label && `label ${label}`;
   }
 
-  /** Whether it is another patient's, which this patient's may refer to. Their permit lifts no label of that. */
-  async isOthers(resource: Element): Promise<boolean> {
+  /** A patient's permit lifts no label of another patient's resource, which theirs may refer to. */
+  private async isOthers(resource: Element): Promise<boolean> {
     const { patient } = this.permit;
     const owner = ownerOf(resource, this.server, []);
     if (owner.kind !== 'patient') return owner.kind === 'several';

@@ -1,7 +1,7 @@
 import type { Permit } from '../authorize/permit.js';
 import { type Element, valueAt } from '../fhir/document/document.js';
 import { ownerOf } from '../fhir/ownership/owner-of.js';
-import { belongsTo, type Owner, patientOwner } from '../fhir/ownership/patient.js';
+import { belongsTo, type Owner, patientOwner, UNTOLD } from '../fhir/ownership/patient.js';
 import { isOwnedThroughReferrers, isSharedType } from '../fhir/ownership/rules.js';
 import { keyOf, versionedKeyOf } from '../fhir/references.js';
 import { isWrite } from '../fhir/request/write-rules.js';
@@ -54,7 +54,17 @@ export class ReleaseCheck {
     private readonly scope: RequestScope,
     private readonly permit: Permit,
   ) {
-    this.restrictions = permit.restrictions && new RestrictionCheck(scope.holder, permit, permit.restrictions);
+    // This is asked only about what is restricted, so a look-up that fails must not show in the answer.
+    const ownerIfKnown = async (resource: Element): Promise<Owner> => {
+      try {
+        return await this.ownerOf(resource, {});
+      } catch (error) {
+        if (error instanceof Refusal && error.code === 'lookup_unavailable') return UNTOLD;
+        throw error;
+      }
+    };
+    this.restrictions =
+      permit.restrictions && new RestrictionCheck(scope.holder, permit, permit.restrictions, ownerIfKnown);
   }
 
   /** The one function that decides whether a resource may leave, by whatever route it came. */

@@ -2,6 +2,7 @@ import type { Permit, Restrictions } from '../authorize/permit.js';
 import type { ConsentServer } from '../context/consents.js';
 import type { Element, FhirDocument } from '../fhir/document/document.js';
 import { identifiersOf, tokenOf } from '../fhir/identifiers.js';
+import { belongsTo, type Owner } from '../fhir/ownership/patient.js';
 import { isSharedType } from '../fhir/ownership/rules.js';
 import { keyOf, type Link, linksIn, readReference, versionedKeyOf, withVersion } from '../fhir/references.js';
 import { sideBySide } from '../net/side-by-side.js';
@@ -30,6 +31,7 @@ export class RestrictionCheck {
     private readonly server: ConsentServer,
     private readonly permit: Permit,
     private readonly rules: Restrictions,
+    private readonly ownerOf: (resource: Element) => Promise<Owner>,
   ) {
     this.grounds = new Grounds(server, permit, rules);
     this.isInEffect = this.grounds.isInEffect;
@@ -42,16 +44,27 @@ export class RestrictionCheck {
     const remains = this.permit.isEmergency ? await this.grounds.of(resource, true) : by;
     (remains ? this.restricted : this.lifted).set(keyOf(resource), remains ?? by);
     this.broughtAlong.delete(keyOf(resource));
-    if (this.permit.patient && (await this.grounds.isOthers(resource))) this.ofOthers.add(keyOf(resource));
+    if (await this.isOthers(resource)) this.ofOthers.add(keyOf(resource));
     // A Patient's BSN is how other resources name their subject, and the caller knows it.
     if (remains && resource.resourceType !== 'Patient')
       for (const one of identifiersOf(resource)) this.identifiers.add(tokenOf(one));
     return remains !== undefined;
   }
 
-  /** What the record lists as restricted. The patient gets to read that, so it leaves out what is another's. */
-  get ofPatient(): ReadonlyMap<string, string> {
-    return new Map([...this.restricted].filter(([key]) => !this.ofOthers.has(key)));
+  /** What the record lists. The patient gets to read that, so it leaves out what is another's. */
+  ofPatient(): Record<'restricted' | 'lifted', ReadonlyMap<string, string>> {
+    const own = (grounds: Map<string, string>): Map<string, string> =>
+      new Map([...grounds].filter(([key]) => !this.ofOthers.has(key)));
+    return { restricted: own(this.restricted), lifted: own(this.lifted) };
+  }
+
+  private async isOthers(resource: Element): Promise<boolean> {
+    const { patient } = this.permit;
+    if (!patient) return false;
+    const owner = await this.ownerOf(resource);
+    return owner.kind === 'patient'
+      ? !belongsTo(owner, await this.rules.source.person(patient))
+      : owner.kind === 'several';
   }
 
   /** Whether only an emergency lets the caller see it. A change could then lift the restriction for good. */

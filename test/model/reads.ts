@@ -54,7 +54,10 @@ function readOf(random: Random, { store, way, people }: Generated, caller: Calle
       (way.facade && needsReferrers && (!caller.patientBsn || person.isAmbiguous)) ||
       [keyOf(about), ...targetsOf(about, /^target$/)].some((one) => store.deleted.has(one)) ||
       unaskable.includes(store.last(keyOf(about))) ||
-      (person.isAmbiguous && about.patient?.identifier) ||
+      (person.isAmbiguous &&
+        [about, ...targetsOf(about, /^target$/).map((one) => store.last(one))].some(
+          (one) => one?.patient?.identifier,
+        )) ||
       (isShared && (caller.scope !== 'allow_all' || caller.patientBsn));
     return {
       route,
@@ -143,7 +146,7 @@ function readOf(random: Random, { store, way, people }: Generated, caller: Calle
   };
   const inHandover = () => {
     const parts = closure([person.composition], (part) =>
-      targetsOf(store.last(part)).filter((one) => !one.startsWith('Patient')),
+      targetsOf(store.last(part)).filter((one) => !one.startsWith('Patient') && store.last(one)),
     );
     const part = store.last(pick([...parts]));
     return ofOne('read', keyOf(part), part, [part]);

@@ -80,5 +80,5 @@ export function typesSeen({
   released = [],
   counted,
 }: Pick<Row, 'released' | 'counted'> & Partial<Pick<Row, 'request'>>): string[] {
-  return counted && request?.type ? [request.type] : released.map(typeOf);
+  return counted && released.length === 0 && request?.type ? [request.type] : released.map(typeOf);
 }
