@@ -35,10 +35,10 @@ export function slipsOf(
   const adviceFor = (path: string): string =>
     `Did you mean ${path}?${cautionFor(path, example)}${input === 'knooppunt' ? '' : descriptionOf(path)}`;
   // That shape renames the guide's members and leaves some empty, so a name that is merely like one says little.
-  const candidatesFor = (name: string): string[] =>
-    input === 'knooppunt'
-      ? known.filter((path) => !(name in CLAIMS) && distance(path.replace(/.*\./, ''), name) <= 1)
-      : known;
+  const isTypo = (path: string, parent: string, name: string): boolean =>
+    !(name in CLAIMS) && path.startsWith(`${parent}.`) && distance(path.slice(parent.length + 1), name) <= 1;
+  const candidatesFor = (parent: string, name: string): string[] =>
+    input === 'knooppunt' ? known.filter((path) => isTypo(path, parent, name)) : known;
   const look = (members: Members, path: readonly string[]): ReturnType<typeof slipsOf> =>
     dependencies.namesUnder(...path).flatMap((key) => {
       const parent = ['input', ...path].join('.');
@@ -50,7 +50,7 @@ export function slipsOf(
           suggestion: meant ? adviceFor(meant) : 'explain --json shows an input.',
         },
       ];
-      const near = (meant: string): string | undefined => nearest(candidatesFor(meant), parent, meant);
+      const near = (meant: string): string | undefined => nearest(candidatesFor(parent, meant), parent, meant);
       if (Object.keys(members).length === 0) return warn(cautionFor(parent, example) ? parent : undefined);
       const header = capitalise(key.toLowerCase());
       if (parent.endsWith('.header') && HIDDEN_HEADERS.test(key.toLowerCase())) return warn(undefined);

@@ -89,6 +89,8 @@ test("each slip gets the nearest path, and a holder's own claim gets no warning"
         'subject.subject_role': 'nothing',
         'subject.organization_facility_type': 'nothing',
         'context.purpose': 'nothing',
+        'subject.organization.id': 'nothing',
+        'action.fhir_rest.name': 'nothing',
         'subject.department': undefined,
         'action.fhir_rest.search_type': undefined,
       },
